@@ -1,0 +1,164 @@
+"""The matrix of a regression: dense or sparse, whole or one rank's rows, with any intercept."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ._shards import LOCAL, Shards
+from ._sparse import SparseRows
+
+BLOCK_ENTRIES = 2**20
+
+
+def _take(tensor: Tensor, index: Tensor) -> Tensor:
+    """Rows `index` (G, m) of (G, n, ...), where n may be 0."""
+    if tensor.shape[1] == 0:
+        tensor = torch.cat([tensor, tensor.new_zeros(len(tensor), 1, *tensor.shape[2:])], 1)
+    if len(tensor) == 1:
+        return tensor[0].index_select(0, index[0])[None]
+    return tensor[torch.arange(len(tensor), device=index.device)[:, None], index]
+
+
+@dataclass(frozen=True)
+class Design:
+    """G tables [A - shift, 1] of n local rows, which are formed only a block at a time.
+
+    Subtracting a typical row makes the intercept's column far from parallel to the others, whatever
+    their offsets. Vectors over rows are (G, k, n), and coefficients (G, k, width).
+    """
+
+    values: Tensor
+    """(G, n, d); or (1, non-zeros) with a `pattern`."""
+    dtype: torch.dtype
+    """The type to compute in."""
+    pattern: SparseRows | None = None
+    intercept: bool = False
+    shift: Tensor | None = None
+    """(G, width), with 0 for the intercept. Without `intercept`, `values` already has both."""
+    shards: Shards = LOCAL
+
+    @staticmethod
+    def of(A: Tensor, dtype: torch.dtype) -> "Design":
+        """From a sparse matrix, or dense tables with any batch axes."""
+        if A.layout != torch.strided:
+            rows = SparseRows.of(A)
+            return Design(rows.values[None], dtype, rows)
+        return Design(A[None].flatten(0, -3), dtype)
+
+    @property
+    def n(self) -> int:
+        return self.values.shape[1] if self.pattern is None else self.pattern.shape[0]
+
+    @property
+    def d(self) -> int:
+        return self.values.shape[2] if self.pattern is None else self.pattern.shape[1]
+
+    @property
+    def width(self) -> int:
+        return self.d + self.intercept
+
+    @property
+    def all_rows(self) -> int:
+        return self.shards.rows(self.n)
+
+    @property
+    def sparse(self) -> SparseRows:
+        assert self.pattern is not None
+        return self.pattern.holding(self.values[0].to(self.dtype))
+
+    def holding(self, values: Tensor, shift: Tensor | None) -> "Design":
+        return replace(self, values=values, shift=shift)
+
+    def table(self, index: int) -> "Design":
+        one = slice(index, index + 1)
+        return self.holding(self.values[one], None if self.shift is None else self.shift[one])
+
+    def with_intercept(self, w: Tensor) -> "Design":
+        """Add the constant column, and shift the others by the median of a few weighted rows."""
+        if self.pattern is not None:
+            return replace(self, intercept=True)
+        index = torch.arange(0, self.all_rows, -(-self.all_rows // 9), device=w.device)
+        index = index.expand(len(w), -1)
+        rows = self.holding(self.values.detach(), None).pick(index)
+        counted = self.pick_from(w.detach(), index)[..., None] > 0
+        # A median that skips the rows without weight, as sorting can give on any device.
+        ordered = torch.where(counted, rows, torch.inf).sort(1).values
+        shift = ordered.take_along_dim(counted.sum(1, keepdim=True) // 2, 1)[:, 0]
+        return replace(self, intercept=True, shift=pad(shift.nan_to_num(0, 0, 0), (0, 1)))
+
+    def _finish(self, rows: Tensor) -> Tensor:
+        rows = rows.to(self.dtype)
+        if not self.intercept:
+            return rows
+        rows = pad(rows, (0, 1), value=1.0)
+        return rows if self.shift is None else rows - self.shift[:, None]
+
+    def block(self, rows: slice = slice(None)) -> Tensor:
+        """Consecutive local rows, dense."""
+        return self._finish(self.values[:, rows] if self.pattern is None else self.sparse.block(rows)[None])
+
+    def slices(self, entries: int = BLOCK_ENTRIES, least: int = 1) -> list[slice]:
+        """Blocks of about `entries` entries. There is always one, even with no rows."""
+        step = max(least, entries // max(1, len(self.values) * self.width))
+        return [slice(start, min(self.n, start + step)) for start in range(0, max(1, self.n), step)]
+
+    def blocks(self, entries: int = BLOCK_ENTRIES, least: int = 1) -> Iterator[tuple[slice, Tensor]]:
+        slices = self.slices(entries, least)
+        if self.pattern is not None or len(slices) == 1:
+            return ((rows, self.block(rows)) for rows in slices)
+        # The gradient of one split is one table; that of many slices is a table for each.
+        return zip(slices, map(self._finish, self.values.split(slices[0].stop, 1)), strict=True)
+
+    def take(self, index: Tensor) -> Tensor:
+        """Local rows (G, m), dense."""
+        if self.pattern is None:
+            return self._finish(_take(self.values, index))
+        if self.n == 0:
+            return self._finish(self.values.sum() + self.values.new_zeros(*index.shape, self.d))
+        return self._finish(self.sparse.take(index[0])[None])
+
+    def pick(self, index: Tensor) -> Tensor:
+        """Rows (G, m) of the whole table, on every rank. A negative index gives zeros."""
+        return self.shards.pick(self.take, index, self.n)
+
+    def pick_from(self, vectors: Tensor, index: Tensor) -> Tensor:
+        """As `pick`, from vectors (..., n) and with an index (..., m)."""
+        vectors = pad(vectors, (0, 1)) if self.n == 0 else vectors
+        return self.shards.pick(lambda local: vectors.take_along_dim(local, -1), index, self.n)
+
+    def times(self, x: Tensor) -> Tensor:
+        """The predictions, in one product with A as it is stored."""
+        coef = x[..., : self.d]
+        if self.pattern is None:
+            out = (coef.to(self.values.dtype) @ self.values.mT).to(self.dtype)
+        else:
+            out = self.sparse.times(coef)
+        return out + self.offset(x)[..., None] if self.intercept else out
+
+    def offset(self, x: Tensor) -> Tensor:
+        """The intercept (G, k) in A's own coordinates."""
+        return x[..., -1] if self.shift is None else x[..., -1] - (x * self.shift[:, None]).sum(-1)
+
+    def pull(self, y: Tensor) -> Tensor:
+        """The transpose's product with y, over the local rows."""
+        if self.pattern is None:
+            parts = [y[..., rows] @ block for rows, block in self.blocks()]
+            return torch.stack(parts).sum(0)
+        out = self.sparse.pull(y)
+        return torch.cat([out, y.sum(-1, keepdim=True)], -1) if self.intercept else out
+
+    def outer(self, y: Tensor, x: Tensor) -> Tensor:
+        """The gradient in `values` of sum(y * times(x))."""
+        if self.pattern is None:
+            return y.mT.to(self.values.dtype) @ x[..., : self.d].to(self.values.dtype)
+        terms = y.index_select(-1, self.pattern.rows) * x.index_select(-1, self.pattern.columns)
+        return terms.sum(1).to(self.values.dtype)
+
+    def formed(self) -> "Design":
+        """With the shift and type applied once, so that products lose no precision to them."""
+        if self.pattern is not None:
+            return self
+        return Design(self.block(), self.dtype, shards=self.shards)

@@ -1,0 +1,197 @@
+"""Conversion and checks, once, at the public boundary."""
+
+import functools
+import math
+import numbers
+import operator
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array = Any
+"""A tensor, a NumPy array, nested lists, a pandas table or series, or a SciPy sparse matrix."""
+
+
+def integer(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """`value` as an int within the bounds."""
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise ValueError(f"{name} must be an integer, got {value!r}")
+    number = value if isinstance(value, int | torch.SymInt) else operator.index(value)
+    if number < least or (most is not None and number > most):
+        bounds = f"at least {least}" if most is None else f"between {least} and {most}"
+        raise ValueError(f"{name} must be {bounds}, got {value!r}")
+    return number  # type: ignore[return-value]
+
+
+def real(name: str, value: Any, least: float, most: float = math.inf) -> float:
+    """`value` as a float within the closed bounds."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"{name} must be a real number, got {value!r}")
+    if not least <= float(value) <= most:
+        bounds = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
+        raise ValueError(f"{name} must be {bounds}, got {value!r}")
+    return float(value)
+
+
+def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def seed_or_draw(seed: Any) -> int:
+    """A signed 64-bit seed. None draws one from torch's generator."""
+    if seed is None:
+        return int(torch.randint(2**63 - 1, (), device="cpu"))
+    return (integer("seed", seed, -(2**63), 2**64 - 1) + 2**63) % 2**64 - 2**63
+
+
+def _from_pandas(name: str, table: Any) -> Any:
+    frame = table.to_frame() if table.ndim == 1 else table
+    for label, dtype in frame.dtypes.items():
+        if dtype.kind not in "biuf":
+            raise ValueError(
+                f"{name} column {label!r} has type {dtype}, not a real number; encode or drop it"
+            )
+    if all(isinstance(dtype, np.dtype) and dtype == frame.dtypes.iloc[0] for dtype in frame.dtypes):
+        return table.to_numpy()
+    narrow = all(dtype.kind == "b" or dtype == np.float32 for dtype in frame.dtypes)
+    return table.to_numpy(dtype=np.float32 if narrow else np.float64, na_value=np.nan)
+
+
+def _from_numpy(name: str, value: Any) -> Tensor:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and all(isinstance(v, numbers.Real) for v in array.flat):
+            array = array.astype(np.float64)
+    except (ValueError, RuntimeError, TypeError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, got type {array.dtype}")
+    if array.itemsize > 8 or (array.dtype.kind == "u" and array.itemsize > 1):
+        array = array.astype(np.float64)
+    strides_fit = all(step >= 0 and step % array.itemsize == 0 for step in array.strides)
+    if not (array.dtype.isnative and array.flags.aligned and strides_fit):
+        array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():  # Inputs are never written to, so sharing is safe.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def as_tensor(name: str, value: Array, sparse: bool = False) -> Tensor:
+    """`value` as a real tensor of its own type, sharing memory where it can.
+
+    Sparse input stays sparse if `sparse` is set, and is made dense otherwise.
+    """
+    if not isinstance(value, Tensor):
+        if hasattr(value, "tocoo"):
+            coo = value.tocoo()
+            index = torch.from_numpy(np.stack(getattr(coo, "coords", None) or (coo.row, coo.col)))
+            data = _from_numpy(name, coo.data)
+            value = torch.sparse_coo_tensor(index, data, coo.shape, check_invariants=True)
+        else:
+            value = _from_numpy(name, _from_pandas(name, value) if hasattr(value, "iloc") else value)
+    tensor: Tensor = value
+    if tensor.is_complex():
+        raise ValueError(f"{name} must hold real numbers, got complex type {tensor.dtype}")
+    if tensor.layout == torch.strided:
+        return tensor
+    if not sparse or tensor.ndim == 1:
+        return tensor.to_dense()
+    if tensor.ndim != 2 or tensor.dense_dim():
+        raise ValueError(f"a sparse {name} must be one matrix, got shape {tuple(tensor.shape)}")
+    return tensor
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """The most precise float type that `device` has."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def floating(tensor: Tensor) -> Tensor:
+    """Floats as they are; integers and booleans promoted without loss."""
+    return tensor if tensor.is_floating_point() else tensor.to(widest(tensor.device))
+
+
+def matrix(name: str, value: Array) -> Tensor:
+    """`value` as float tables (..., n, d) with n, d >= 1. Sparse input stays sparse."""
+    tensor = floating(as_tensor(name, value, sparse=True))
+    if tensor.ndim < 2 or 0 in tensor.shape[-2:]:
+        raise ValueError(
+            f"{name} must have shape (..., n, d) with at least one row and one column, "
+            f"got {tuple(tensor.shape)}"
+        )
+    return tensor
+
+
+def at_least_single(dtype: torch.dtype) -> torch.dtype:
+    """The type to compute in: half precision is widened."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def promoted(tensors: Iterable[Tensor]) -> torch.dtype:
+    """The common type of the floats among `tensors`, or the widest float if there are none."""
+    tensors = list(tensors)
+    floats = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+    return functools.reduce(torch.promote_types, floats) if floats else widest(tensors[0].device)
+
+
+def common_device(**values: Array) -> torch.device:
+    """The device of the tensors among `values`, which must agree."""
+    devices = {name: value.device for name, value in values.items() if isinstance(value, Tensor)}
+    if len(set(devices.values())) > 1:
+        places = ", ".join(f"{name} is on {device}" for name, device in devices.items())
+        raise ValueError(f"inputs must be on one device, but {places}")
+    return next(iter(devices.values()), torch.device("cpu"))
+
+
+def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape that the named shapes broadcast to."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"these batch shapes do not broadcast: {listed}") from None
+
+
+def require(name: str, tensor: Tensor, good: Tensor, rule: str) -> None:
+    """Raise, naming the first entry of `tensor` that is not `good`."""
+    if not good.all():
+        index = tuple((~good).nonzero()[0].tolist())
+        place = f"{name}[{', '.join(map(str, index))}]" if index else name
+        raise ValueError(f"{name} must be {rule}, but {place} is {tensor[index].item()}")
+
+
+def require_finite(name: str, tensor: Tensor, axes: int = 2, labels: Any = None) -> None:
+    """Raise, naming the first non-finite entry. Axes before the last `axes` are batch axes."""
+    if tensor.layout != torch.strided:
+        entries = tensor.detach().to_sparse_coo().coalesce()
+        bad = ~entries.values().isfinite()
+        places, values = entries.indices().T[bad], entries.values()[bad]
+    elif tensor.is_meta or tensor.detach().sum().isfinite():
+        return
+    else:
+        places = (~tensor.isfinite()).nonzero()
+        values = tensor.detach()[tuple(places[:1].T)].reshape(-1)
+    if len(places):
+        index = places[0].tolist()
+        member = index[: max(0, len(index) - axes)]
+        raise ValueError(
+            f"{name} must be finite (no NaN or inf), but {name}{index} is {values[0].item()}"
+            + (f", in column {labels[index[-1]]!r}" if labels is not None else "")
+            + (f", in batch member {', '.join(map(str, member))}" if member else "")
+        )

@@ -1,0 +1,17 @@
+"""The counter-based generator and the hot loops.
+
+Each loop exists twice: in `cpu/` as a numba kernel, and in plain PyTorch for every other device.
+Nothing under `cpu/` is imported until a CPU tensor needs it.
+"""
+
+import os
+
+from torch import Tensor
+
+
+def use_kernels(tensor: Tensor) -> bool:
+    """Whether work on `tensor` goes to the numba kernels rather than the portable path."""
+    choice = os.environ.get("TORCHSKETCH_KERNELS") or "auto"
+    if choice not in ("auto", "numba", "torch"):
+        raise ValueError(f"TORCHSKETCH_KERNELS must be 'auto', 'numba' or 'torch', got {choice!r}")
+    return choice != "torch" and tensor.is_cpu and type(tensor).__name__ != "FakeTensor"

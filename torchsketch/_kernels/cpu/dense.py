@@ -1,0 +1,77 @@
+"""Dense sketches: a kernel fills a cache-sized block of the matrix, and BLAS multiplies by it."""
+
+import torch
+from torch import Tensor
+
+from ..generator import DISTRIBUTIONS
+from .generator import cauchy, child, children, exponential, gaussian, stable
+from .jit import Buffer, allocate, buffer, kernel, pointers
+from .simd import lanes, store
+from .threads import parallel
+
+_GAUSSIAN, _CAUCHY, _STABLE = map(list(DISTRIBUTIONS).index, ("gaussian", "cauchy", "stable"))
+
+
+@kernel
+def _fill(
+    buffers: tuple[Buffer],
+    kind: int,
+    key: int,
+    p: float,
+    offset: int,
+    hashes: int,
+    pitch: int,
+    start: int,
+    stop: int,
+) -> None:
+    """Fill columns 16 `start` to 16 `stop` of a block whose rows lie `pitch` apart."""
+    (out,) = pointers(buffers)
+    for i in range(16 * start, 16 * stop, lanes(out)):
+        columns = children(key, offset + i, out)
+        if kind == _GAUSSIAN:
+            for j in range(hashes):
+                first, second = gaussian(child(columns, j), out)
+                store(out, 2 * j * pitch + i, first)
+                store(out, (2 * j + 1) * pitch + i, second)
+        elif kind == _CAUCHY:
+            for j in range(hashes):
+                first, second = cauchy(child(columns, j), out)
+                store(out, 2 * j * pitch + i, first)
+                store(out, (2 * j + 1) * pitch + i, second)
+        elif kind == _STABLE:
+            for j in range(hashes):
+                store(out, j * pitch + i, stable(child(columns, j), out, p))
+        else:
+            for j in range(hashes):
+                store(out, j * pitch + i, exponential(child(columns, j), out))
+
+
+def dense(
+    x: Tensor, key: int, kind: str, m: int, p: float, n: int, offset: int, transpose: bool
+) -> Tensor:
+    """As `portable.dense`."""
+    batch, _, d = x.shape
+    per_hash = DISTRIBUTIONS[kind][1]
+    hashes, code = -(-m // per_hash), list(DISTRIBUTIONS).index(kind)
+    width = min(-(-n // 16), max(8, (1 << 14) // m)) * 16
+    pitch = width + 16  # Rows a power of two apart would share cache sets.
+    block = allocate((hashes * per_hash, pitch), x.dtype)
+    buffers = (buffer(block),)
+    out = allocate((batch, n if transpose else m, d), x.dtype, zero=not transpose)
+    for first in range(0, n, width):
+        count = min(width, n - first)
+
+        def task(start: int, stop: int, column: int = offset + first) -> None:
+            _fill(buffers, code, key, p, column, hashes, pitch, start, stop)
+
+        parallel(task, -(-count // 16), 2 * m * count)
+        matrix, rows = block[:m, :count], slice(first, first + count)
+        if d == 1 and transpose:
+            torch.mm(x[:, :, 0], matrix, out=out[:, rows, 0])
+        elif d == 1:
+            out[:, :, 0].addmm_(x[:, rows, 0], matrix.T)
+        elif transpose:
+            torch.bmm(matrix.T.expand(batch, -1, -1), x, out=out[:, rows])
+        else:
+            out.baddbmm_(matrix.expand(batch, -1, -1), x[:, rows])
+    return out

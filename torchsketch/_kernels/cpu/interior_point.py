@@ -1,0 +1,260 @@
+"""`solvers/interior_point.py` for one problem, inside a kernel. See there for the method."""
+
+import math
+from typing import Any
+
+from .basis import Frame
+from .jit import routine
+from .linalg import (
+    EPS,
+    Table,
+    add_gram,
+    cholesky,
+    cholesky_solve,
+    dot,
+    fill,
+    product,
+    pull,
+    subtract,
+)
+from .simd import Pointer, absolute, largest, load, maximum, sqrt, store, total, where, zeros
+from .tracing import traced
+
+POLISH_ITERATIONS = 20
+
+
+@traced
+def split(p: Pointer, step: int) -> list[Pointer]:
+    """Four consecutive vectors."""
+    return [p + step * i for i in range(4)]
+
+
+@routine
+def relative_gap(excess: float, value: float, noise: float) -> float:
+    excess = (excess if excess < value else value) - noise
+    return 0.0 if excess <= 0 else excess / max(value - noise - excess, 0.0)
+
+
+@routine
+def typical(r: Pointer, w: Pointer, rows: int) -> float:
+    """A weighted mean size of r that a few outliers do not set."""
+    roots, mass = zeros(r), zeros(r)
+    for i in range(0, rows, 8):
+        roots, mass = roots + sqrt(sqrt(absolute(load(r, i)))) * load(w, i), mass + load(w, i)
+    return float((total(roots) / (total(mass) + 1e-300)) ** 4)
+
+
+@routine
+def _cost(b: Pointer, r: Pointer, rows: int, low: float, high: float) -> tuple[float, float]:
+    """The loss, and its rounding error."""
+    value, size = zeros(r), zeros(r)
+    for i in range(0, rows, 8):
+        ri, bi = load(r, i), load(b, i)
+        value, size = value + maximum(ri * low, ri * high), size + absolute(bi) + absolute(bi - ri)
+    return total(value), EPS * (high - low) * total(size)
+
+
+@routine
+def _nearest(r: Pointer, u: Pointer, side: Pointer, pivot: Pointer, rows: int, sign: float) -> int:
+    """The first row to reach zero as r moves by `sign` times u; -1 if none does."""
+    best, index = zeros(r) + math.inf, zeros(r)
+    for i in range(0, rows, 8):
+        ui = load(u, i)
+        distance = where(load(side, i) * ui * -sign > load(pivot, i), absolute(load(r, i) / ui), math.inf)
+        index, best = where(distance < best, zeros(r) + i, index), where(distance < best, distance, best)
+    store(u, rows, best)
+    store(u, rows + 8, index)
+    row, least = -1, math.inf
+    for lane in range(8):
+        if u[rows + lane] < least:
+            row, least = int(u[rows + 8 + lane]) + lane, u[rows + lane]
+    return row
+
+
+@routine
+def _vertex(
+    table: Table, width: int, z: Pointer, slopes: tuple[float, float], work: Any, active: Pointer
+) -> None:
+    Q, pitch, rows, d = table
+    r, nothing, vectors, free, short = work
+    side, pivot, u, y = split(vectors, pitch)
+    g, p, q, spare = split(short, width)
+    small = EPS**0.6
+    for i in range(0, rows, 8):
+        squares = zeros(r)
+        for j in range(d):
+            squares = squares + load(Q, j * pitch + i) * load(Q, j * pitch + i)
+        store(pivot, i, sqrt(squares) * small)
+        store(side, i, where(load(r, i) < 0.0, zeros(r) - 1.0, 1.0))
+        store(y, i, where(load(r, i) < 0.0, zeros(r) + slopes[0], slopes[1]))
+    pull(table, y, g)
+    fill(free, d * width, 0.0)
+    fill(p, width, 0.0)
+    for j in range(d):
+        free[j * width + j] = 1.0
+    for step in range(d):
+        product(free, width, d, g, spare)
+        if not dot(spare, spare, d) > small * small * dot(g, g, d):
+            widest = 0
+            for j in range(d):
+                widest = j if free[j * width + j] > free[widest * width + widest] else widest
+            fill(spare, d, 0.0)
+            spare[widest] = 1.0
+        product(free, width, d, spare, p)
+        size = 1 / math.sqrt(dot(p, p, d))
+        for j in range(d):
+            p[j] *= size
+        subtract(table, p, nothing, u)
+        row = _nearest(r, u, side, pivot, rows, 1.0)
+        row = row if row >= 0 else _nearest(r, u, side, pivot, rows, -1.0)
+        if row < 0:
+            break
+        length = -r[row] / u[row]
+        for i in range(0, rows, 8):
+            store(r, i, load(r, i) + load(u, i) * length)
+        for j in range(d):
+            z[j] += length * p[j]
+            q[j] = Q[j * pitch + row]
+        product(free, width, d, q, spare)
+        product(free, width, d, spare, q)
+        size = 1 / dot(q, q, d)
+        for j in range(d):
+            for k in range(d):
+                free[j * width + k] -= q[j] * q[k] * size
+        pivot[row], active[step] = math.inf, row
+
+
+@routine
+def interior_point(
+    frame: Frame, rank: int, work: Any, loss: tuple[float, ...], stop: Any, active: Pointer
+) -> tuple[float, float, int]:
+    """Improve z in place, leave the dual in the second vector; return value, gap and iterations."""
+    Q, _, P, _, _, scale, pitch, n, width, _ = frame
+    vectors, H, short = work
+    low, high, reach = loss
+    tol, max_iter, polish, ridged = stop
+    b, dual, r, nothing = split(vectors, pitch)
+    u, v, s, t = split(vectors + 4 * pitch, pitch)
+    weight, y, h, dy = split(vectors + 8 * pitch, pitch)
+    z, best, Pz, g = split(short, width)
+    dz = short + 4 * width
+    rows, d = (n + 7) // 8 * 8, rank
+    table = Q, pitch, rows, d
+    fill(nothing, rows, 0.0)
+    subtract(table, z, b, r)
+    for i in range(0, rows, 8):
+        store(h, i, where(load(scale, i) > 0.0, zeros(r) + 1.0, 0.0))
+    live, c = dot(h, h, rows), 2 * max(typical(r, h, rows), 1e-77)
+    for i in range(0, rows, 8):
+        ri = load(r, i)
+        near = (c + c * c / (sqrt(ri * ri + c * c) + absolute(ri))) * 0.5
+        store(u, i, near + maximum(ri, 0.0))
+        store(v, i, near + maximum(ri * -1.0, 0.0))
+        store(s, i, c * (high - low) / 2 / load(u, i))
+        store(t, i, c * (high - low) / 2 / load(v, i))
+    for j in range(width):
+        best[j] = z[j]
+    bound, extra, iteration = 0.0, 0, 0
+    while True:
+        slacks, pairs, squares = zeros(r), zeros(r), zeros(r)
+        for i in range(0, rows, 8):
+            ri, si, ti, ui, vi = load(r, i), load(s, i), load(t, i), load(u, i), load(v, i)
+            store(y, i, high - si)
+            store(weight, i, si * ti / (ui * ti + vi * si))
+            store(h, i, high - si + load(weight, i) * ri)
+            slacks, pairs = slacks + maximum(si * ri, ti * ri * -1.0), pairs + ui * si + vi * ti
+            squares = squares + (high - si) * (high - si)
+        slack, now = total(slacks), total(pairs)
+        value, noise = _cost(b, r, rows, low, high)
+        if ridged:
+            product(P, width, d, z, Pz)
+            value += dot(z, Pz, d) / 2
+        if not (value + slack + now) < math.inf:
+            break
+        for j in range(d):
+            best[j] = z[j]
+        if ridged or slack <= tol * value + noise or iteration >= max_iter:
+            pull(table, y, g)
+            for j in range(d):
+                g[j] -= Pz[j]
+            for i in range(0, rows, 8):
+                store(dual, i, load(y, i))
+            miss = max(math.sqrt(dot(g, g, d)) - 4 * EPS * math.sqrt(total(squares)), 0.0)
+            distance = reach * value + (3 * math.sqrt(value) if ridged else 0.0)
+            bound = max(bound, value - slack - miss * distance)
+        done = relative_gap(value - bound, value, noise) <= tol
+        extra += done or slack <= 4 * EPS * value
+        if done and polish and value > noise and slack > 16 * EPS * math.sqrt(dot(z, z, d)):
+            level, count = slack / ((500 * EPS if ridged else 1e-9) * live), zeros(r)
+            for i in range(0, rows, 8):
+                count = count + where(absolute(load(r, i)) > level, zeros(r) + 2.0, 0.0)
+            done = total(count) >= live
+        if done or extra > POLISH_ITERATIONS or iteration >= max_iter:
+            break
+        iteration += 1
+
+        for j in range(d * width):
+            H[j] = P[j]
+        add_gram(table, weight, H, width)
+        cholesky(H, width, d)
+        above, below, mu, primal, step = y, vectors + 12 * pitch, 0.0, 0.0, 0.0
+        for corrector in range(2):
+            pull(table, h, g)
+            for j in range(d):
+                g[j] -= Pz[j]
+            cholesky_solve(H, width, d, g, dz)
+            subtract(table, dz, r, dy)
+            primals, duals = zeros(r), zeros(r)
+            for i in range(0, rows, 8):
+                si, ti, ui, vi = load(s, i), load(t, i), load(u, i), load(v, i)
+                up, down = (load(above, i), load(below, i)) if corrector else (zeros(r), zeros(r))
+                change = load(weight, i) * (load(dy, i) - up + down)
+                both = change / (si * ti)
+                du, dv = both * ti - 1.0, both * si * -1.0 - 1.0  # As shares of u and v.
+                duals = maximum(duals, maximum(du, dv) + 1.0)
+                if corrector:
+                    inverse = 1.0 / (ui * vi)
+                    du, dv = du + up * vi * inverse, dv + down * ui * inverse
+                primals = maximum(primals, maximum(du * -1.0, dv * -1.0))
+                store(dy, i, change)
+                store(above, i, du * ui)
+                store(below, i, dv * vi)
+            primal, step, back_off = largest(primals), largest(duals), 0.9995 if corrector else 1.0
+            if ridged:
+                primal = step = max(primal, step)
+            primal, step = back_off / max(primal, back_off), back_off / max(step, back_off)
+            if corrector:
+                break
+            pairs = zeros(r)
+            for i in range(0, rows, 8):
+                change = load(dy, i) * step
+                pairs = pairs + (load(u, i) + load(above, i) * primal) * (load(s, i) - change)
+                pairs = pairs + (load(v, i) + load(below, i) * primal) * (load(t, i) + change)
+            mu = min(max(total(pairs) / now, 0.0), 1.0) ** 3 * now / (2 * rows)
+            for i in range(0, rows, 8):
+                si, ti, change = load(s, i), load(t, i), load(dy, i)
+                inverse = 1.0 / (si * ti)
+                up = (mu + load(above, i) * change) * ti * inverse
+                down = (mu - load(below, i) * change) * si * inverse
+                store(above, i, up)
+                store(below, i, down)
+                store(h, i, high - si + load(weight, i) * (load(r, i) - up + down))
+        for i in range(0, rows, 8):
+            store(u, i, load(u, i) + load(above, i) * primal)
+            store(v, i, load(v, i) + load(below, i) * primal)
+            store(s, i, load(s, i) - load(dy, i) * step)
+            store(t, i, load(t, i) + load(dy, i) * step)
+        for j in range(d):
+            z[j] += primal * dz[j]
+        subtract(table, z, b, r)
+
+    for j in range(d):
+        z[j] = best[j]
+    subtract(table, z, b, r)
+    if not ridged:
+        _vertex(table, width, z, (low, high), (r, nothing, u, H, short + 5 * width), active)
+        subtract(table, z, b, r)
+    value, noise = _cost(b, r, rows, low, high)
+    product(P, width, d, z, Pz)
+    value += dot(z, Pz, d) / 2
+    return value, relative_gap(value - bound, value, noise), iteration

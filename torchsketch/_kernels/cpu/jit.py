@@ -1,0 +1,85 @@
+"""Compiling kernels, and handing tensors to them."""
+
+import math
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+import torch
+from numba.extending import intrinsic
+from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Buffer = np.ndarray[Any, Any]
+
+# Kernels allocate nothing, so they need no reference counting, and they assume nothing about NaN.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_NUMPY = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}
+
+# numba's cache notices changes to a kernel's own file alone, and kernels inline code from others.
+_SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def kernel(function: Function) -> Function:
+    """Compile an entry point that releases the GIL, and cache it if there is somewhere to."""
+    function.__qualname__ += f"_{_SOURCES:08x}"
+    try:
+        return cast(Function, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+    except RuntimeError:
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def routine(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    find = compiled.get_call_template
+
+    # numba would compile one copy for each integer constant that a caller passes.
+    def without_literals(args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        return find(tuple(numba.types.unliteral(arg) for arg in args), keywords)
+
+    compiled.get_call_template = without_literals
+    return cast(Function, compiled)
+
+
+def _pointers(typing_context: Any, buffers: Any) -> Any:
+    result = numba.types.BaseTuple.from_types([numba.types.CPointer(b.dtype) for b in buffers])
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        arrays = [
+            context.make_array(kind)(context, builder, builder.extract_value(args[0], i))
+            for i, kind in enumerate(buffers)
+        ]
+        return context.make_tuple(builder, result, [array.data for array in arrays])
+
+    return result(buffers), build
+
+
+pointers: Callable[[tuple[Buffer, ...]], Any] = intrinsic(_pointers)
+"""Inside a kernel: the addresses of a tuple of buffers."""
+
+
+def buffer(tensor: Tensor) -> Buffer:
+    """A tensor's first element as an array, so one compiled kernel serves every layout.
+
+    The kernel reaches the other elements through strides that the caller passes.
+    """
+    return tensor.detach().as_strided((min(1, tensor.numel()),), (1,)).numpy()
+
+
+def scratch(count: int, dtype: torch.dtype = torch.float64, zero: bool = False) -> Buffer:
+    """Memory that starts on a cache line."""
+    raw = (np.zeros if zero else np.empty)(count + 16, _NUMPY[dtype])
+    start = -raw.ctypes.data % 64 // raw.itemsize
+    return raw[start : start + count]
+
+
+def allocate(shape: tuple[int, ...], dtype: torch.dtype, zero: bool = False) -> Tensor:
+    """A new CPU tensor. Large ones come from NumPy, which asks for huge pages: fewer faults."""
+    count = math.prod(shape)
+    if count < 1 << 20:
+        return (torch.zeros if zero else torch.empty)(shape, dtype=dtype, device="cpu")
+    return torch.from_numpy(scratch(count, dtype, zero).reshape(shape))

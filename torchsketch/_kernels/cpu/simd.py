@@ -1,0 +1,157 @@
+"""Vector loads, stores, reductions and elementary functions for kernels."""
+
+import math
+from typing import Any
+
+from llvmlite import ir
+
+from .tracing import F32, F64, I32, I64, Value, traced
+
+Vector = Any
+Pointer = Any
+
+
+@traced
+def lanes(p: Pointer) -> int:
+    """How many of `p`'s numbers fill a vector."""
+    return int(p.lanes)
+
+
+@traced
+def zeros(p: Pointer) -> Vector:
+    """A vector of zeros in `p`'s type."""
+    return Value(p.builder, ir.Constant(ir.VectorType(p.element, p.lanes), None))
+
+
+@traced
+def load(p: Pointer, i: Any = 0) -> Vector:
+    return Value(p.builder, p.builder.load((p + i).as_vector(p.lanes), align=1))
+
+
+@traced
+def store(p: Pointer, i: Any, value: Vector) -> None:
+    p.builder.store(value.to(p.element).llvm, (p + i).as_vector(value.count), align=1)
+
+
+def _first(count: Any, width: int) -> Any:
+    return (count.constant(I32, list(range(width))) < minimum(count, width)).llvm
+
+
+def _load_first(p: Pointer, count: Any, width: int) -> Vector:
+    blank = Value(p.builder, ir.Constant(ir.VectorType(p.element, width), None))
+    args = p.as_vector(width), I32(1), _first(count, width), blank.llvm
+    return blank.call(f"masked.load.{blank.suffix}.p0", blank.llvm.type, *args)
+
+
+@traced
+def load_first(p: Pointer, count: Any) -> Vector:
+    """Load at most `count` numbers; the other lanes are zero."""
+    return _load_first(p, count, p.lanes)
+
+
+@traced
+def load_doubles(p: Pointer, count: Any) -> Vector:
+    """Load at most eight and at most `count` numbers, as float64."""
+    return _load_first(p, count, 8).to(F64)
+
+
+@traced
+def store_first(p: Pointer, count: Any, value: Vector) -> None:
+    value = value.to(p.element)
+    args = value.llvm, p.as_vector(value.count), I32(1), _first(count, value.count)
+    value.call(f"masked.store.{value.suffix}.p0", ir.VoidType(), *args)
+
+
+@traced
+def prefetch(p: Pointer) -> None:
+    """Start loading the line at `p`, which need not be valid memory."""
+    address = p.builder.bitcast(p.llvm, ir.IntType(8).as_pointer())
+    zeros(p).call("prefetch.p0", ir.VoidType(), address, I32(0), I32(2), I32(1))
+
+
+@traced
+def where(mask: Any, yes: Any, no: Any) -> Vector:
+    yes, no = yes.unify(no) if isinstance(yes, Value) else no.unify(yes)[::-1]
+    if mask.count > yes.count:
+        shape = mask.constant(yes.element, [0] * mask.count)
+        yes, no = shape.like(yes), shape.like(no)
+    return Value(mask.builder, mask.builder.select(mask.llvm, yes.llvm, no.llvm))
+
+
+@traced
+def maximum(a: Any, b: Any) -> Vector:
+    return where(a < b, b, a)
+
+
+@traced
+def minimum(a: Any, b: Any) -> Vector:
+    return where(a > b, b, a)
+
+
+@traced
+def absolute(a: Any) -> Vector:
+    return a.unary("fabs")
+
+
+@traced
+def sqrt(a: Any) -> Vector:
+    return a.unary("sqrt")
+
+
+def _fold(a: Vector, combine: Any) -> Any:
+    while a.count > 1:
+        half = a.count // 2
+        a = combine(a.shuffle(list(range(half))), a.shuffle(list(range(half, 2 * half))))
+    return Value(a.builder, a.builder.extract_element(a.llvm, I32(0)))
+
+
+@traced
+def total(a: Vector) -> Any:
+    return _fold(a, lambda x, y: x + y)
+
+
+@traced
+def largest(a: Vector) -> Any:
+    return _fold(a, maximum)
+
+
+def _polynomial(x: Vector, coefficients: list[float]) -> Vector:
+    result = x.like(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        result = result * x + coefficient
+    return result
+
+
+def _format(x: Vector) -> tuple[Any, int, int]:
+    """The integer type of the same width, the mantissa's bits and the exponent's bias."""
+    return (I32, 23, 127) if x.element == F32 else (I64, 52, 1023)
+
+
+@traced
+def log(x: Vector) -> Vector:
+    """For positive normal x = 2^e f with f near 1: e log 2 + 2 atanh((f - 1) / (f + 1))."""
+    integer, bits, bias = _format(x)
+    exponent = ((x * math.sqrt(2)).view(integer) >> bits) - bias
+    f = (x.view(integer) - (exponent << bits)).view(x.element)
+    s = (f - 1) / (f + 1)
+    series = [2 / (2 * k + 1) for k in range(5 if x.element == F32 else 11)]
+    return exponent.to(I32).to(x.element) * math.log(2) + s * _polynomial(s * s, series)
+
+
+@traced
+def exp(x: Vector) -> Vector:
+    """2^k exp(x - k log 2), with x clamped to where the result is finite and normal."""
+    integer, bits, bias = _format(x)
+    x = maximum(minimum(x, 0.68 * bias), -0.68 * bias)
+    k = (x * (1 / math.log(2)) + 0.5).unary("floor")
+    rest = x - k * 0.693359375 - k * -2.1219444005469058277e-4  # log 2, in two parts
+    series = [1 / math.factorial(j) for j in range(8 if x.element == F32 else 14)]
+    return _polynomial(rest, series) * ((k.to(I32).to(integer) + bias) << bits).view(x.element)
+
+
+@traced
+def quarter_sine(t: Vector) -> Vector:
+    """sin(pi t / 2) for t in [0, 1], to full relative precision."""
+    powers = range(1, 13 if t.element == F32 else 23, 2)
+    series = [(-1) ** (j // 2) * (math.pi / 2) ** j / math.factorial(j) for j in powers]
+    return t * _polynomial(t * t, series)

@@ -1,0 +1,119 @@
+"""Whole small solves as kernels, one problem a thread.
+
+Each kernel takes the same arguments. Member i is target i % k of table i // k, and a run of members
+with one table factors it once. `loss` has three numbers a member, and `stats` gets the value, gap
+and iterations.
+"""
+
+import math
+from typing import Any
+
+from .basis import carve, coefficients, coordinates, factor
+from .interior_point import interior_point, relative_gap
+from .jit import Buffer, kernel, pointers, routine
+from .linalg import EPS, dot, fill, peak, pull, subtract
+from .newton import newton
+from .tracing import traced
+
+
+@traced
+def _open(given: Any, shape: Any) -> tuple[Any, ...]:
+    _, n, d, pitch, width = shape
+    frame, *work = carve(given[-1], pitch, n, width, d)
+    return frame, work
+
+
+@routine
+def _begin(given: Any, shape: Any, strides: Any, options: Any, member: int, rank: int) -> Any:
+    """Load a member, and its table too if `rank` is -2. Returns the rank, and whether it is finite."""
+    A, b, w, roots, shift, start, _, x, stats, T, ranks, _, _, _ = given
+    k, n, d, pitch, width = shape
+    rank_tol, root_weights, started = options[:3]
+    frame, (target, _, z) = _open(given, shape)
+    table, rows = member // k, frame[5]
+    if rank == -2:
+        for i in range(n):
+            weight = w[table * strides[6] + i * strides[7]]
+            rows[i] = math.sqrt(weight) if root_weights else weight
+        fill(rows + n, pitch - n, 0.0)
+        # Another thread may be writing the same basis, so only a table's first member keeps it.
+        basis = T + table * d * d if member % k == 0 else frame[2] + width * width
+        source, first = A + table * strides[0], table * d
+        rank = factor(frame, source, strides[1:3], roots + first, shift + first, rank_tol, z, basis)
+        ranks[table] = rank if rank >= 0 else d
+    source = b + (table * strides[3] + member % k * strides[4])
+    for i in range(n):
+        target[i] = source[i * strides[5]] * rows[i]
+    fill(target + n, pitch - n, 0.0)
+    fill(z, 10 * width, 0.0)
+    if rank < 0 or not peak(target, pitch) < math.inf:
+        fill(x + member * d, d, math.nan)
+        stats[3 * member], stats[3 * member + 1], stats[3 * member + 2] = math.nan, math.nan, 0
+        return rank, False
+    if started:
+        coordinates(frame, rank, start + member * d, z)
+    else:
+        pull((frame[0], pitch, pitch, rank), target, z)
+    return rank, True
+
+
+@routine
+def _end(given: Any, shape: Any, member: int, rank: int, result: tuple[float, float, int]) -> None:
+    frame, work = _open(given, shape)
+    coefficients(frame, work[2], rank, given[7] + member * shape[2], 1)
+    stats = given[8] + 3 * member
+    stats[0], stats[1], stats[2] = result
+
+
+@kernel
+def least_squares(
+    buffers: tuple[Buffer, ...], shape: Any, strides: Any, options: Any, start: int, stop: int
+) -> None:
+    given = pointers(buffers)
+    frame, (r, miss, z) = _open(given, shape)
+    pitch, rank = shape[3], -2
+    for member in range(start, stop):
+        rank, finite = _begin(given, shape, strides, options, member, rank if member % shape[0] else -2)
+        if finite:
+            table, noise = (frame[0], pitch, pitch, rank), 8 * EPS * math.sqrt(dot(r, r, pitch))
+            subtract(table, z, r, r)
+            pull(table, r, miss)  # What the residual still has in the span bounds the excess.
+            for j in range(rank):
+                z[j] += miss[j]
+            value = math.sqrt(dot(r, r, pitch))
+            gap = relative_gap(dot(miss, miss, rank) / (value + 1e-300), value, noise)
+            _end(given, shape, member, rank, (value, gap, 0))
+
+
+@kernel
+def linear(
+    buffers: tuple[Buffer, ...], shape: Any, strides: Any, options: Any, start: int, stop: int
+) -> None:
+    given = pointers(buffers)
+    frame, work = _open(given, shape)
+    k, n, d, pitch, _ = shape
+    rank = -2
+    for member in range(start, stop):
+        rank, finite = _begin(given, shape, strides, options, member, rank if member % k else -2)
+        if finite:
+            loss, active = given[6] + 3 * member, given[11] + member * d
+            result = interior_point(frame, rank, work, (loss[0], loss[1], loss[2]), options[3], active)
+            _end(given, shape, member, rank, result)
+            for i in range(n if options[4] else 0):
+                given[12][member * n + i] = work[0][pitch + i]
+
+
+@kernel
+def smooth(
+    buffers: tuple[Buffer, ...], shape: Any, strides: Any, options: Any, start: int, stop: int
+) -> None:
+    given = pointers(buffers)
+    frame, work = _open(given, shape)
+    rank = -2
+    for member in range(start, stop):
+        rank, finite = _begin(given, shape, strides, options, member, rank if member % shape[0] else -2)
+        if finite:
+            loss = given[6] + 3 * member
+            curve = options[5], options[6], loss[0]
+            result = newton(frame, rank, work, curve, (loss[1], loss[2]), options[3])
+            _end(given, shape, member, rank, result)

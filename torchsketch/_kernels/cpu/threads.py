@@ -1,0 +1,109 @@
+"""Runs `nogil` kernels on as many threads as `torch.get_num_threads()` allows.
+
+numba's `parallel=True` would load a second OpenMP runtime, which resets torch's thread count and
+kills forked workers. Where torch uses GNU OpenMP, the tasks run on torch's own threads: those spin
+for milliseconds after each operation, and a second pool would fight them for the cores. Elsewhere,
+and in a forked child (where OpenMP's threads are gone), they run on a pool of Python threads.
+"""
+
+import contextlib
+import ctypes
+import os
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+
+SERIAL_BELOW = 100_000
+"""Under this many elementary steps, waking a second thread costs more than it saves."""
+
+TASK_STEPS = 100_000_000
+"""The most steps in one task, so that Python sees Ctrl-C soon."""
+
+_workers: dict[int, Callable[[], None]] = {}
+
+
+@ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # type: ignore[untyped-decorator]
+def _enter(token: int) -> None:
+    _workers[token]()
+
+
+def _find_openmp() -> Any:
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            launch = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+            launch.argtypes = [type(_enter), ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+            launch.restype = None
+            return launch
+    return None
+
+
+class _Team:
+    """The threads of one process."""
+
+    def __init__(self, openmp: Any) -> None:
+        self.openmp = openmp
+        self.pool = ThreadPoolExecutor(max(64, os.cpu_count() or 1), "torchsketch")
+
+    def run(self, worker: Callable[[], None], threads: int) -> None:
+        if self.openmp is None:
+            helpers = [self.pool.submit(worker) for _ in range(threads - 1)]
+            try:
+                worker()
+            finally:
+                for helper in helpers:
+                    helper.result()
+            return
+        _workers[id(worker)] = worker
+        try:
+            self.openmp(_enter, id(worker), threads, 0)
+        finally:
+            del _workers[id(worker)]
+
+
+_team = _Team(_find_openmp())
+
+
+def _after_fork() -> None:
+    global _team
+    _team = _Team(None)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def parallel(task: Callable[[int, int], object], count: int, steps: float) -> None:
+    """Call `task(start, stop)` on ranges that cover `range(count)`, which costs `steps` in all.
+
+    An item's result must not depend on the range it falls in. Results are then the same, bit for
+    bit, at every thread count.
+    """
+    threads = 1 if steps < SERIAL_BELOW else min(torch.get_num_threads(), count)
+    pieces = 1 if threads == 1 else threads * (4 if steps > 40 * SERIAL_BELOW else 1)
+    pieces = min(count, max(pieces, int(steps // TASK_STEPS)))
+    ranges = iter([(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)])
+    if threads <= 1:
+        for start, stop in ranges:
+            task(start, stop)
+        return
+    lock = threading.Lock()
+    errors: list[BaseException] = []
+
+    def worker() -> None:
+        try:
+            while not errors:
+                with lock:
+                    piece = next(ranges, None)
+                if piece is None:
+                    return
+                task(*piece)
+        except BaseException as error:  # A C callback cannot raise, so the caller does.
+            errors.append(error)
+
+    _team.run(worker, threads)
+    if errors:
+        raise errors[0]

@@ -1,0 +1,33 @@
+"""How a sketch's work is cut into tasks. The cuts depend on shapes alone, never on threads."""
+
+from torch import Tensor
+
+from .jit import allocate
+
+
+def row_parts(tasks: int, n: int, m: int) -> int:
+    """Into how many parts to cut the rows, given `tasks` already, when each part sums into m rows.
+
+    The partial sums together stay under a thirty-second of the input.
+    """
+    return max(1, min(-(-8 // tasks), n // (32 * m), n // 2048))
+
+
+def partial_sums(x: Tensor, parts: int, m: int) -> Tensor:
+    """Zeros for each part's output."""
+    return allocate((parts, x.shape[0], m, x.shape[2]), x.dtype, zero=True)
+
+
+def add_parts(parts: Tensor) -> Tensor:
+    """The sum over the first axis, in a fixed order."""
+    if len(parts) == 1:
+        return parts[0]
+    out = parts[0] + parts[1]
+    for part in parts[2:]:
+        out += part
+    return out
+
+
+def by_rows(x: Tensor) -> bool:
+    """Whether vectors should run across the columns of (batch, n, d), rather than down them."""
+    return x.stride(2) == 1 and x.shape[2] >= 3

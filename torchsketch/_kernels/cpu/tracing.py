@@ -1,0 +1,228 @@
+"""Explicit SIMD for numba: Python functions over `Value`s, traced straight into LLVM code.
+
+A `@traced` function is called from a kernel like any other, but runs as Python at compile time, so
+its loops unroll and it costs numba almost nothing to compile. Vectors are 64 bytes wide everywhere;
+LLVM splits them on machines with narrower registers.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.datamodel import models
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import lower_builtin, register_model
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+BIT, I32, I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
+F32, F64 = ir.FloatType(), ir.DoubleType()
+_TO_NUMBA = {BIT: types.bool_, I32: types.int32, I64: types.int64}
+_TO_NUMBA |= {F32: types.float32, F64: types.float64}
+_TO_LLVM = {numba_type: llvm_type for llvm_type, numba_type in _TO_NUMBA.items()}
+_INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "sdiv": "fdiv"}
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    def __init__(self, llvm: Any) -> None:
+        self.llvm = llvm
+        super().__init__(f"Vector({llvm})")
+
+
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, kind.llvm)
+
+
+register_model(_VectorType)(_VectorModel)
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[["Value", Any], "Value"]:
+    def method(self: "Value", other: Any) -> "Value":
+        left, right = self.unify(other)[:: -1 if reflected else 1]
+        builder = self.builder
+        if name[0] in "<>":
+            compare = builder.fcmp_ordered if left.is_float else builder.icmp_signed
+            return Value(builder, compare(name, left.llvm, right.llvm))
+        if left.is_float:
+            emit = getattr(builder, _INSTRUCTIONS[name])
+            return Value(builder, emit(left.llvm, right.llvm, flags=["contract"]))
+        return Value(builder, getattr(builder, name)(left.llvm, right.llvm))
+
+    return method
+
+
+class Value:
+    """A scalar or a vector. Scalars and Python numbers take the type of the vector they meet."""
+
+    def __init__(self, builder: Any, llvm: Any) -> None:
+        self.builder, self.llvm = builder, llvm
+        self.count: int = getattr(llvm.type, "count", 0)
+        self.element = llvm.type.element if self.count else llvm.type
+        self.is_float: bool = self.element in (F32, F64)
+
+    def type_of(self, element: Any) -> Any:
+        return ir.VectorType(element, self.count) if self.count else element
+
+    def to(self, element: Any) -> "Value":
+        """Convert each lane's value."""
+        if element == self.element:
+            return self
+        if self.is_float:
+            name = {F64: "fpext", F32: "fptrunc"}.get(element, "fptosi")
+        elif element in (F32, F64):
+            name = "sitofp"
+        else:
+            name = "sext" if element.width > self.element.width else "trunc"
+        return Value(self.builder, getattr(self.builder, name)(self.llvm, self.type_of(element)))
+
+    def view(self, element: Any) -> "Value":
+        """Reinterpret each lane's bits."""
+        return Value(self.builder, self.builder.bitcast(self.llvm, self.type_of(element)))
+
+    def like(self, other: Any) -> "Value":
+        """`other` in this value's type."""
+        if not isinstance(other, Value):
+            number = ir.Constant(self.element, float(other) if self.is_float else other)
+            constant = [number] * self.count if self.count else number.constant
+            return Value(self.builder, ir.Constant(self.llvm.type, constant))
+        converted = other.to(self.element)
+        if other.count or not self.count:
+            return converted
+        first = self.builder.insert_element(self.like(0).llvm, converted.llvm, I32(0))
+        return Value(self.builder, first).shuffle([0] * self.count)
+
+    def unify(self, other: Any) -> tuple["Value", "Value"]:
+        if isinstance(other, Value) and other.count > self.count:
+            return other.like(self), other
+        return self, self.like(other)
+
+    def shuffle(self, lanes: list[int]) -> "Value":
+        mask = ir.Constant(ir.VectorType(I32, len(lanes)), [I32(lane) for lane in lanes])
+        return Value(self.builder, self.builder.shuffle_vector(self.llvm, self.llvm, mask))
+
+    def constant(self, element: Any, numbers: list[Any]) -> "Value":
+        kind = ir.VectorType(element, len(numbers))
+        return Value(self.builder, ir.Constant(kind, [element(number) for number in numbers]))
+
+    def call(self, name: str, result: Any, *args: Any) -> "Value":
+        """Call an LLVM intrinsic."""
+        kind = ir.FunctionType(result, [arg.type for arg in args])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}")
+        return Value(self.builder, self.builder.call(function, args))
+
+    @property
+    def suffix(self) -> str:
+        return (f"v{self.count}" if self.count else "") + str(self.element.intrinsic_name)
+
+    def unary(self, name: str) -> "Value":
+        return self.call(f"{name}.{self.suffix}", self.llvm.type, self.llvm)
+
+    __add__ = __radd__ = _operator("add")
+    __mul__ = __rmul__ = _operator("mul")
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
+    __truediv__, __rtruediv__ = _operator("sdiv"), _operator("sdiv", reflected=True)
+    __and__, __or__, __xor__ = _operator("and_"), _operator("or_"), _operator("xor")
+    __lshift__, __rshift__ = _operator("shl"), _operator("lshr")  # A logical shift.
+    __lt__, __gt__ = _operator("<"), _operator(">")
+
+
+class Address:
+    """A pointer to numbers of one type."""
+
+    def __init__(self, builder: Any, llvm: Any, element: Any) -> None:
+        self.builder, self.llvm, self.element = builder, llvm, element
+        self.lanes = 16 if element == F32 else 8
+
+    def __add__(self, index: Value | int) -> "Address":
+        step = index.llvm if isinstance(index, Value) else I64(index)
+        return Address(self.builder, self.builder.gep(self.llvm, [step]), self.element)
+
+    def __getitem__(self, index: Value | int) -> Value:
+        return Value(self.builder, self.builder.load((self + index).llvm))
+
+    def __setitem__(self, index: Value | int, value: Value) -> None:
+        self.builder.store(value.to(self.element).llvm, (self + index).llvm)
+
+    def as_vector(self, count: int) -> Any:
+        return self.builder.bitcast(self.llvm, ir.VectorType(self.element, count).as_pointer())
+
+
+def _llvm_type(kind: Any) -> Any:
+    if isinstance(kind, types.CPointer):
+        return _TO_LLVM[kind.dtype].as_pointer()
+    if isinstance(kind, types.BaseTuple):
+        return ir.LiteralStructType([_llvm_type(member) for member in kind])
+    return kind.llvm if isinstance(kind, _VectorType) else _TO_LLVM[kind]
+
+
+def _wrap(builder: Any, kind: Any, llvm: Any) -> Any:
+    if isinstance(kind, types.CPointer):
+        return Address(builder, llvm, _TO_LLVM[kind.dtype])
+    if isinstance(kind, types.BaseTuple):
+        return [_wrap(builder, k, builder.extract_value(llvm, i)) for i, k in enumerate(kind)]
+    return Value(builder, llvm)
+
+
+def _numba_type(result: Any) -> Any:
+    if isinstance(result, Address):
+        return types.CPointer(_TO_NUMBA[result.element])
+    if isinstance(result, Value):
+        return _VectorType(result.llvm.type) if result.count else _TO_NUMBA[result.element]
+    if isinstance(result, tuple | list):
+        return types.BaseTuple.from_types([_numba_type(member) for member in result])
+    return types.none if result is None else types.int64
+
+
+def _unwrap(context: Any, builder: Any, result: Any) -> Any:
+    if isinstance(result, tuple | list):
+        members = [_unwrap(context, builder, member) for member in result]
+        return context.make_tuple(builder, _numba_type(result), members)
+    if isinstance(result, int):
+        return I64(result)
+    return context.get_dummy_value() if result is None else result.llvm
+
+
+def _register(function: Callable[..., Any], *patterns: tuple[Any, ...]) -> None:
+    """Let kernels call `function` on arguments whose types match one of `patterns`, or on any."""
+    results: dict[tuple[Any, ...], Any] = {}
+
+    def generic(self: Any, args: tuple[Any, ...], keywords: Any) -> Any:
+        args = tuple(types.unliteral(arg) for arg in args)
+        if patterns and not any(all(map(isinstance, args, pattern)) for pattern in patterns):
+            return None
+        if args not in results:  # Learn the result's type by tracing into a scratch module.
+            kind = ir.FunctionType(ir.VoidType(), [_llvm_type(arg) for arg in args])
+            scratch = ir.Function(ir.Module(), kind, "scratch")
+            builder = ir.IRBuilder(scratch.append_basic_block())
+            values = [_wrap(builder, *pair) for pair in zip(args, scratch.args, strict=True)]
+            results[args] = _numba_type(function(*values))
+        return signature(results[args], *args)
+
+    def lower(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        values = [_wrap(builder, *pair) for pair in zip(call.args, args, strict=True)]
+        return _unwrap(context, builder, function(*values))
+
+    template = type("Traced", (AbstractTemplate,), {"key": function, "generic": generic})
+    infer_global(function, types.Function(template))
+    for pattern in patterns or [(types.VarArg(types.Any),)]:
+        lower_builtin(function, *pattern)(lower)
+
+
+def traced(function: Function) -> Function:
+    """Make `function` callable from kernels. Other traced functions call it as plain Python."""
+    _register(function)
+    return function
+
+
+for _name in ("add", "sub", "mul", "truediv", "lt", "gt"):
+    _register(
+        getattr(operator, _name),
+        (_VectorType, _VectorType),
+        (_VectorType, types.Number),
+        (types.Number, _VectorType),
+        *([(types.CPointer, types.Integer)] if _name == "add" else []),
+    )

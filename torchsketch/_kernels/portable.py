@@ -1,0 +1,119 @@
+"""Sketches in plain PyTorch, for any device. They work on blocks of rows and read nothing back.
+
+Every function takes `x` of shape (batch, rows, d) and returns S @ x, or S^T @ x when `transpose`
+is set, for the n columns of S that start at `offset`.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from . import generator
+
+BLOCK_ENTRIES = 1 << 22
+
+
+def _blocks(n: int, entries_per_row: int, budget: int = BLOCK_ENTRIES) -> Iterator[slice]:
+    step = max(1, budget // max(1, entries_per_row))
+    for start in range(0, n, step):
+        yield slice(start, min(n, start + step))
+
+
+def _column_keys(key: Tensor, block: slice, offset: int, device: torch.device) -> Tensor:
+    return generator.child(key, torch.arange(block.start, block.stop, device=device) + offset)
+
+
+def dense(
+    x: Tensor, key: Tensor, kind: str, m: int, p: float, n: int, offset: int, transpose: bool
+) -> Tensor:
+    """Independent entries of unit scale."""
+    sample, per_hash = generator.DISTRIBUTIONS[kind]
+    hashes = torch.arange(-(-m // per_hash), device=x.device)[:, None]
+    out = x.new_zeros(x.shape[0], n if transpose else m, x.shape[2])
+    for block in _blocks(n, m, BLOCK_ENTRIES // 16 if x.is_cpu else BLOCK_ENTRIES):
+        bits = generator.child(_column_keys(key, block, offset, x.device), hashes)
+        matrix = torch.stack(sample(bits, p, x.dtype), 1).flatten(0, 1)[:m]
+        if transpose:
+            out[:, block] = matrix.T @ x
+        else:
+            out += matrix @ x[:, block]
+    return out
+
+
+def placements(
+    key: Tensor | int, index: Tensor, m: int, nnz: int, dtype: torch.dtype
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Rows and signs of a sparse sketch's columns: entry j falls in the j-th of nnz bands."""
+    column = generator.child(key, index)
+    for j in range(nnz):
+        bits = generator.subkey(column, j) if j else column
+        first, last = j * m // nnz, (j + 1) * m // nnz
+        yield first + generator.below(bits, last - first), generator.sign(bits, dtype)
+
+
+def sparse(
+    x: Tensor,
+    key: Tensor,
+    scale: Tensor | None,
+    m: int,
+    nnz: int,
+    n: int,
+    offset: int,
+    transpose: bool,
+) -> Tensor:
+    """`nnz` signs in each column, times that column's `scale`."""
+    out = x.new_zeros(x.shape[0], n if transpose else m, x.shape[2])
+    for block in _blocks(n, x.shape[0] * x.shape[2]):
+        index = torch.arange(block.start, block.stop, device=x.device) + offset
+        for rows, values in placements(key, index, m, nnz, x.dtype):
+            values = (values if scale is None else values * scale[block])[:, None]
+            if transpose:
+                out[:, block].addcmul_(x.index_select(1, rows), values)
+            else:
+                out.index_add_(1, rows, x[:, block] * values)
+    return out
+
+
+def _parity_sign(bits: Tensor, dtype: torch.dtype) -> Tensor:
+    for shift in (32, 16, 8, 4, 2, 1):
+        bits = bits ^ (bits >> shift)
+    return generator.sign(bits, dtype, 0)
+
+
+def butterflies(x: Tensor) -> Tensor:
+    """The unscaled Hadamard transform along axis 1, as products with factors of 32 rows at most."""
+    batch, n, d = x.shape
+    done = 1
+    while done < n:
+        size = min(32, n // done)
+        index = torch.arange(size, device=x.device)
+        factor = _parity_sign(index[:, None] & index, x.dtype)
+        if done * d == 1:
+            x = x.reshape(batch * n // size, size) @ factor
+        else:
+            x = factor @ x.reshape(batch * n // (size * done), size, done * d)
+        done *= size
+    return x.reshape(batch, n, d)
+
+
+def srht(x: Tensor, key: Tensor, m: int, n: int, offset: int, transpose: bool) -> Tensor:
+    """Hadamard rows times random signs, unscaled."""
+    batch, _, d = x.shape
+    rows = generator.hadamard_rows(key, m, x.device)
+    size = 1 << (min(n, max(m, BLOCK_ENTRIES // max(1, batch * d))) - 1).bit_length()
+    low = rows & (size - 1)
+    out = x.new_zeros(batch, n if transpose else m, d)
+    for base in range(offset - offset % size, offset + n, size):
+        block = slice(max(base - offset, 0), min(base + size - offset, n))
+        inside = slice(block.start + offset - base, block.stop + offset - base)
+        bits = _column_keys(generator.subkey(key, 0), block, offset, x.device)
+        signs = generator.sign(bits, x.dtype)[:, None]
+        flips = _parity_sign(rows & base, x.dtype)[:, None]
+        padded = x.new_zeros(batch, size, d)
+        if transpose:
+            out[:, block] = butterflies(padded.index_add_(1, low, x * flips))[:, inside] * signs
+        else:
+            torch.mul(x[:, block], signs, out=padded[:, inside])
+            out.addcmul_(butterflies(padded).index_select(1, low), flips)
+    return out

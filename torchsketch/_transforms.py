@@ -1,0 +1,130 @@
+"""Living with `torch.func`, `torch.compile` and autocast."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def transforming() -> bool:
+    """Whether a `torch.func` transform is running."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def refuse_nested_forward() -> None:
+    """torch does not differentiate a custom forward rule in forward mode: it gives zeros."""
+    stack = torch._C._functorch.get_interpreter_stack() or []
+    if sum(level.key() == torch._C._functorch.TransformType.Jvp for level in stack) > 1:
+        raise NotImplementedError(
+            "forward-mode derivatives cannot be nested here; use jacrev for the inner one"
+        )
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether Python may branch on `tensor`'s values."""
+    if torch.compiler.is_compiling() or transforming():
+        return False
+    return not tensor.is_meta and type(tensor).__name__ != "FakeTensor"
+
+
+def tracked(*values: object) -> bool:
+    """Whether some derivative may be asked of a result that depends on `values`."""
+    if transforming() or forward_ad._current_level >= 0:
+        return True
+    return torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in values)
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Turn autocast off."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def eager(function: Function) -> Function:
+    """Hide `function` from `torch.compile`, without the second that importing the compiler takes."""
+    hidden = functools.cache(lambda: torch.compiler.disable(function))
+
+    @functools.wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*args, **keywords)
+        return (hidden() if "torch._dynamo" in sys.modules else function)(*args, **keywords)
+
+    return cast(Function, call)
+
+
+def with_value(value: Tensor, expression: Tensor) -> Tensor:
+    """`value`, with the derivatives of `expression`, which equals it up to rounding."""
+    return value + (expression - expression.detach())
+
+
+class _Opaque(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Callable[..., Any], *tensors: Tensor | None) -> Any:
+        return tuple(function(*tensors))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(*(out for out in output if isinstance(out, Tensor)))
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, function: Callable[..., Any], *tensors: Tensor | None) -> Any:
+        size = info.batch_size
+        merged = [
+            t if t is None else (t.expand(size, *t.shape) if dim is None else t.movedim(dim, 0))
+            for t, dim in zip(tensors, dims[1:], strict=True)
+        ]
+        outputs = opaque(function, *(t if t is None else t.flatten(0, 1) for t in merged))
+        split = tuple(o.unflatten(0, (size, -1)) if isinstance(o, Tensor) else o for o in outputs)
+        return split, tuple(0 if isinstance(o, Tensor) else None for o in outputs)
+
+
+def opaque(function: Callable[..., Sequence[Any]], *tensors: Tensor | None) -> tuple[Any, ...]:
+    """Call `function` on plain constant tensors, under any transform, so it may read their values.
+
+    Each tensor given and returned has the batch as its first axis; `vmap` makes that axis longer.
+    """
+    detached = [t if t is None else t.detach() for t in tensors]
+    if transforming():
+        return cast(tuple[Any, ...], _Opaque.apply(function, *detached))  # type: ignore[no-untyped-call]
+    with torch.no_grad():
+        return tuple(function(*detached))
+
+
+def inspect(check: Callable[[Tensor], object], tensor: Tensor) -> None:
+    """Run a check that reads `tensor`'s values, wherever there are values to read."""
+    if readable(tensor) or tensor.layout != torch.strided:
+        check(tensor.detach())
+    elif transforming() and not torch.compiler.is_compiling():
+        opaque(lambda merged: [check(merged.squeeze(0))], tensor[None])
+
+
+@contextlib.contextmanager
+def private_graph() -> Iterator[None]:
+    """Record a graph whatever the caller's mode, out of sight of checkpointing."""
+    hooks = torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach(), lambda t: t)
+    with torch.inference_mode(False), torch.enable_grad(), hooks:
+        yield
+
+
+def pullback(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor) -> Tensor:
+    """The vector-Jacobian product of `function` at `x`, itself differentiable."""
+    if torch.compiler.is_compiling() or transforming():
+        return cast(Tensor, torch.func.vjp(function, x)[1](cotangent)[0])
+    nested = torch.is_grad_enabled() and (x.requires_grad or cotangent.requires_grad)
+    with private_graph():
+        alias = x.view_as(x) if nested and x.requires_grad else x.detach().clone().requires_grad_()
+        value = function(alias)
+        if not value.requires_grad:
+            return torch.zeros_like(x)
+        return torch.autograd.grad(
+            value, alias, cotangent.clone(), create_graph=nested, materialize_grads=True
+        )[0]

@@ -1,0 +1,137 @@
+"""Fits as layers."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from ._inputs import Array
+from ._state import Versioned
+from .losses import L1, L2, Huber, Loss, Orlicz
+from .regression import Fit, regress
+from .regression.api import check_options
+from .regression.options import Constraints
+from .sampling import Coreset
+from .sketches import Sketch
+from .solvers.problem import Progress
+
+
+class _Group:
+    """Holds a process group, which copies of a module share and saved modules leave behind."""
+
+    def __init__(self, group: Any, lost: bool = False) -> None:
+        self.group, self.lost = group, lost
+
+    def __deepcopy__(self, memo: Any) -> "_Group":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Group, (None, self.lost or self.group is not None)
+
+
+class RegressionHead(Versioned):
+    """`regress` as a layer: `head(A, b, weights=None)` returns the `Fit`.
+
+    The options are those of `regress`. The loss and the sketch are submodules, so their seeds and
+    parameters are saved and trained with the model, as is a `ridge` that is an `nn.Parameter`. A
+    call leaves nothing behind in the module.
+    """
+
+    ridge: float | Tensor
+
+    def __init__(
+        self,
+        loss: Loss,
+        *,
+        sketch: Sketch | Coreset | None = None,
+        intercept: bool = False,
+        ridge: float | Tensor = 0.0,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        solver: str = "auto",
+        constraints: Constraints | None = None,
+        check_finite: bool = True,
+        group: Any = None,
+        group_gradient: str = "mean",
+        progress: bool | Progress = False,
+    ) -> None:
+        super().__init__()
+        flags = solver, constraints, check_finite, group_gradient, progress
+        ridge = check_options(loss, sketch, intercept, ridge, tol, max_iter, *flags)[0]
+        self.loss, self.sketch, self.intercept = loss, sketch, intercept
+        if isinstance(ridge, Tensor) and not isinstance(ridge, nn.Parameter):
+            self.register_buffer("ridge", ridge)
+        else:
+            self.ridge = ridge
+        self.tol, self.max_iter, self.solver, self.constraints = tol, max_iter, solver, constraints
+        self.check_finite, self.group_gradient, self.progress = check_finite, group_gradient, progress
+        self.group = group
+
+    @property
+    def group(self) -> Any:
+        if self._group.lost:
+            raise RuntimeError("a process group cannot be pickled; set head.group after loading")
+        return self._group.group
+
+    @group.setter
+    def group(self, group: Any) -> None:
+        self._group = _Group(group)
+
+    def forward(self, A: Array, b: Array, weights: Array = None) -> Fit:
+        return regress(
+            A,
+            b,
+            self.loss,
+            sketch=self.sketch,
+            weights=weights,
+            intercept=self.intercept,
+            ridge=self.ridge,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            solver=self.solver,
+            constraints=self.constraints,
+            check_finite=self.check_finite,
+            group=self.group,
+            group_gradient=self.group_gradient,
+            progress=self.progress,
+        )
+
+    def extra_repr(self) -> str:
+        defaults = RegressionHead.__init__.__kwdefaults__ or {}
+        names = [name for name in defaults if name not in ("sketch", "group")]
+        values = {name: getattr(self, name) for name in names}
+        changed = {k: v for k, v in values.items() if isinstance(v, Tensor) or v != defaults[k]}
+        return ", ".join(f"{k}={v.detach() if isinstance(v, Tensor) else v!r}" for k, v in changed.items())
+
+
+class L2Head(RegressionHead):
+    """Least squares, in closed form. Every row gets a gradient; one outlier can move the fit far."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(L2(), **options)
+
+
+class L1Head(RegressionHead):
+    """Least absolute deviations. The fit passes through d rows, and only they get a gradient.
+
+    For a robust fit that gives every row a gradient, use `OrliczHead` or a `Huber` loss.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(L1(), **options)
+
+
+class OrliczHead(RegressionHead):
+    """A fit in an Orlicz norm: robust like L1, smooth like L2, and free of the scale of b.
+
+    The default loss, `Orlicz(Huber(0.25), reduction="mean")`, is quadratic for residuals under about
+    a sixteenth of their mean size and linear beyond, at any n.
+    """
+
+    def __init__(self, loss: Loss | None = None, **options: Any) -> None:
+        loss = Orlicz(Huber(0.25), reduction="mean") if loss is None else loss
+        if not isinstance(loss, Loss) or not (loss.form.kind == "norm" or loss.form.p):
+            raise ValueError(
+                f"loss must be an Orlicz or Lp norm, got {loss!r}; wrap it in Orlicz(...), "
+                "or use RegressionHead"
+            )
+        super().__init__(loss, **options)

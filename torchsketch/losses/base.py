@@ -1,0 +1,116 @@
+"""What all losses share: the call, and one optional parameter."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from .. import _inputs
+from .._inputs import Array
+from .._state import Versioned
+from .._transforms import full_precision, inspect
+from .form import Form
+
+
+def check_weights(weights: Tensor) -> None:
+    _inputs.require("weights", weights, (weights >= 0) & (weights < math.inf), "finite and >= 0")
+
+
+class Loss(Versioned):
+    """A convex function of residuals.
+
+    `loss(input, target=None, *, weights=None, dim=None)` acts on `target - input`, or on `input`
+    alone, and reduces over `dim` (all axes by default). A weight of 2 means a repeated entry.
+    """
+
+    form: Form
+    _parameter: tuple[str, float] | None = None
+    """The name of the loss's parameter, which lies strictly between 0 and the given bound."""
+
+    def _hold(self, name: str, value: float | Tensor, bound: float = math.inf) -> None:
+        self._parameter = name, bound
+        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+            self.register_buffer(name, value)
+        else:
+            setattr(self, name, value if isinstance(value, Tensor) else _inputs.real(name, value, 0))
+        self.check()
+
+    @property
+    def theta(self) -> float | Tensor:
+        """The parameter's value. Losses without one use 1/2, which makes a quantile the median."""
+        return 0.5 if self._parameter is None else getattr(self, self._parameter[0])
+
+    def check(self) -> None:
+        """Raise if the parameter is out of range, as training can make it."""
+        if self._parameter is None:
+            return
+        name, bound = self._parameter
+        rule = "positive and finite" if bound == math.inf else f"strictly between 0 and {bound:g}"
+        if isinstance(self.theta, Tensor):
+            theta = _inputs.as_tensor(name, self.theta)
+            inspect(lambda t: _inputs.require(name, t, (t > 0) & (t < bound), rule), theta)
+        elif not 0 < self.theta < bound:
+            raise ValueError(f"{name} must be {rule}, got {self.theta}")
+
+    def theta_like(self, like: Tensor) -> Tensor:
+        """The parameter in `like`'s type and on its device."""
+        theta = self.theta
+        return theta.to(like) if isinstance(theta, Tensor) else like.new_full((), theta)
+
+    def forward(
+        self,
+        input: Array,
+        target: Array = None,
+        *,
+        weights: Array = None,
+        dim: int | Sequence[int] | None = None,
+    ) -> Tensor:
+        device = _inputs.common_device(input=input, target=target, weights=weights)
+        given = {"input": input, "target": target, "weights": weights}
+        tensors = {k: _inputs.as_tensor(k, v).to(device) for k, v in given.items() if v is not None}
+        if not torch.compiler.is_compiling():
+            shapes = {name: tensor.shape for name, tensor in tensors.items()}
+            _inputs.broadcast(**shapes, parameter=getattr(self.theta, "shape", ()))
+        dtype = _inputs.promoted(v for k, v in tensors.items() if k != "weights")
+        tensors = {k: v.to(_inputs.at_least_single(dtype)) for k, v in tensors.items()}
+        r = tensors["input"] if target is None else tensors["target"] - tensors["input"]
+        self.check()
+        if weights is not None:
+            inspect(check_weights, tensors["weights"])
+        theta = self.theta_like(r)
+        r, w, spread = torch.broadcast_tensors(r, tensors.get("weights", r.new_ones(())), theta)
+        axes = range(r.ndim) if dim is None else dim if isinstance(dim, Sequence) else [dim]
+        axes = [_inputs.integer("dim", axis, -r.ndim, r.ndim - 1) % r.ndim for axis in axes]
+        if len(set(axes)) < len(axes):
+            raise ValueError(f"dim names an axis twice: {dim}")
+        kept = [axis for axis in range(r.ndim) if axis not in axes]
+        shape = *(r.shape[axis] for axis in kept), math.prod([r.shape[axis] for axis in axes])
+        varies = any(r.ndim - axis <= theta.ndim and theta.shape[axis - r.ndim] > 1 for axis in axes)
+        if varies and self.form.kind == "norm":
+            raise ValueError("an Orlicz norm's parameter must not vary along the axes it reduces")
+        r, w, spread = (t.permute(kept + axes).reshape(shape) for t in (r, w, spread))
+        if shape[-1] == 0:
+            return r.sum(-1).to(dtype)
+        if self.form.mean:
+            mass = w.sum(-1, keepdim=True)
+            w = w / mass.masked_fill(mass == 0, 1)
+        with full_precision(device):
+            return self.form.value(r, w, spread if varies else spread[..., :1])[..., 0].to(dtype)
+
+    def extra_repr(self) -> str:
+        settings = {"p": self.p} if "p" in vars(self) else {}
+        if self._parameter is not None:
+            theta = self.theta
+            shown = theta.detach() if isinstance(theta, Tensor) else theta
+            settings[self._parameter[0]] = shown  # type: ignore[assignment]
+        return ", ".join(f"{name}={value}" for name, value in settings.items())
+
+
+def require_loss(name: str, loss: object) -> Loss:
+    if not isinstance(loss, Loss):
+        raise ValueError(
+            f"{name} must be a torchsketch loss such as L1() or Huber(1.0), got {loss!r}; "
+            "wrap a function of your own in Orlicz(f)"
+        )
+    return loss

@@ -1,0 +1,227 @@
+"""The elementwise convex functions behind the smooth losses, with all that solvers need of them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._transforms import pullback
+
+
+def magnitude(r: Tensor) -> Tensor:
+    """abs(r) with slope 1 at 0, so that even functions of it have the right curvature there."""
+    return torch.where(r < 0, -r, r)
+
+
+def _tiny(t: Tensor) -> float:
+    return float(torch.finfo(t.dtype).tiny ** 0.4)
+
+
+class Curve(ABC):
+    """An even convex f with f(0) = 0. `theta` is its delta or c; curves without one ignore it."""
+
+    @abstractmethod
+    def value(self, r: Tensor, theta: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def slope(self, r: Tensor, theta: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def curvature(self, r: Tensor, theta: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def inverse(self, value: Tensor, theta: Tensor) -> Tensor:
+        """The r > 0 at which f takes a positive `value`."""
+
+    @abstractmethod
+    def limit(self, theta: Tensor) -> Tensor:
+        """The steepest slope."""
+
+    @abstractmethod
+    def conjugate(self, y: Tensor, theta: Tensor) -> Tensor:
+        """The largest y r - f(r) over r, or a close upper bound, for abs(y) up to `limit`."""
+
+
+@dataclass(frozen=True)
+class Power(Curve):
+    """abs(r)^p / p, for p > 1."""
+
+    p: float
+
+    def value(self, r: Tensor, theta: Tensor) -> Tensor:
+        return self.slope(r, theta) * r / self.p
+
+    def slope(self, r: Tensor, theta: Tensor) -> Tensor:
+        return r if self.p == 2 else r * r.abs().clamp_min(_tiny(r)) ** (self.p - 2)
+
+    def curvature(self, r: Tensor, theta: Tensor) -> Tensor:
+        return (self.p - 1) * r.abs().clamp_min(_tiny(r)) ** (self.p - 2)
+
+    def inverse(self, value: Tensor, theta: Tensor) -> Tensor:
+        return (self.p * value).pow(1 / self.p)
+
+    def limit(self, theta: Tensor) -> Tensor:
+        return torch.full_like(theta, math.inf)
+
+    def conjugate(self, y: Tensor, theta: Tensor) -> Tensor:
+        q = self.p / (self.p - 1)
+        return y.abs() ** q / q
+
+
+@dataclass(frozen=True)
+class CappedPower(Power):
+    """abs(r)^p / p up to theta, and its tangent beyond. Huber's function is p = 2."""
+
+    def value(self, r: Tensor, theta: Tensor) -> Tensor:
+        inner = r.clamp(-theta, theta)
+        return super().slope(inner, theta) * torch.sub(r, inner, alpha=1 - 1 / self.p)
+
+    def slope(self, r: Tensor, theta: Tensor) -> Tensor:
+        return super().slope(r.clamp(-theta, theta), theta)
+
+    def curvature(self, r: Tensor, theta: Tensor) -> Tensor:
+        inside = r.abs() <= theta
+        return inside.to(r.dtype) if self.p == 2 else super().curvature(r, theta) * inside
+
+    def inverse(self, value: Tensor, theta: Tensor) -> Tensor:
+        inner = super().inverse(value, theta)
+        outer = value / self.limit(theta) + theta * (1 - 1 / self.p)
+        return torch.where(inner <= theta, inner, outer)
+
+    def limit(self, theta: Tensor) -> Tensor:
+        return theta ** (self.p - 1)
+
+
+@dataclass(frozen=True)
+class Hyperbola(Curve):
+    """2 (sqrt(1 + r^2 / 2) - 1), in forms that do not cancel near 0."""
+
+    @staticmethod
+    def _root(r: Tensor) -> Tensor:
+        return (1 + r * r / 2).sqrt()
+
+    def value(self, r: Tensor, theta: Tensor) -> Tensor:
+        return r * (r / (1 + self._root(r)))
+
+    def slope(self, r: Tensor, theta: Tensor) -> Tensor:
+        return r / self._root(r)
+
+    def curvature(self, r: Tensor, theta: Tensor) -> Tensor:
+        return self._root(r) ** -3
+
+    def inverse(self, value: Tensor, theta: Tensor) -> Tensor:
+        return (value * (2 + value / 2)).sqrt()
+
+    def limit(self, theta: Tensor) -> Tensor:
+        return torch.full_like(theta, math.sqrt(2))
+
+    def conjugate(self, y: Tensor, theta: Tensor) -> Tensor:
+        return y * y / (1 + (1 - y * y / 2).clamp_min(0).sqrt())
+
+
+def _above_log(x: Tensor) -> Tensor:
+    """x - log(1 + x). Near 0 that cancels, so use log(1 + x) = 2 atanh(x / (2 + x))."""
+    s = x / (2 + x)
+    u = s * s
+    series = s * (x - u * (2 / 3 + u * (2 / 5 + u * (2 / 7 + u * (2 / 9 + u * (2 / 11))))))
+    return torch.where(x.abs() < 0.1, series, x - x.log1p())
+
+
+@dataclass(frozen=True)
+class FairCurve(Curve):
+    """theta^2 (abs(r) / theta - log(1 + abs(r) / theta))."""
+
+    def value(self, r: Tensor, theta: Tensor) -> Tensor:
+        return theta * theta * _above_log(magnitude(r) / theta)
+
+    def slope(self, r: Tensor, theta: Tensor) -> Tensor:
+        return r / (1 + r.abs() / theta)
+
+    def curvature(self, r: Tensor, theta: Tensor) -> Tensor:
+        return (1 + r.abs() / theta) ** -2
+
+    def inverse(self, value: Tensor, theta: Tensor) -> Tensor:
+        level = value / (theta * theta)
+        x = level + (2 * level).sqrt()  # An upper bound, from which Newton's method descends.
+        for _ in range(4):
+            x = x - (_above_log(x) - level) * (1 + 1 / x)
+        return theta * x
+
+    def limit(self, theta: Tensor) -> Tensor:
+        return theta
+
+    def conjugate(self, y: Tensor, theta: Tensor) -> Tensor:
+        share = (y.abs() / theta).clamp_max(1 - torch.finfo(y.dtype).eps)
+        return theta * theta * _above_log(-share)
+
+
+@dataclass(frozen=True)
+class UserCurve(Curve):
+    """A user's function of abs(r): derivatives by autograd, inverses by bisection."""
+
+    function: Callable[[Tensor], Tensor]
+
+    def value(self, r: Tensor, theta: Tensor) -> Tensor:
+        return self.function(magnitude(r))
+
+    def _rise(self, t: Tensor) -> Tensor:
+        return pullback(self.function, t, torch.ones_like(t))
+
+    def slope(self, r: Tensor, theta: Tensor) -> Tensor:
+        return self._rise(r.abs().clamp_min(_tiny(r))) * r.sign()
+
+    def curvature(self, r: Tensor, theta: Tensor) -> Tensor:
+        return pullback(self._rise, r.abs().clamp_min(_tiny(r)), torch.ones_like(r)).clamp_min(0)
+
+    @staticmethod
+    def _bracket(
+        function: Callable[[Tensor], Tensor], level: Tensor, steps: int
+    ) -> tuple[Tensor, Tensor]:
+        """Points on either side of where an increasing `function` reaches `level`."""
+        low, width = torch.full_like(level, -40.0), 80.0
+        for _ in range(steps):
+            width /= 2
+            low = torch.where(function((low + width).exp2()).detach() < level, low + width, low)
+        return low.exp2(), (low + width).exp2()
+
+    def inverse(self, value: Tensor, theta: Tensor) -> Tensor:
+        t = self._bracket(self.function, value.detach(), 22)[1]
+        for _ in range(3):
+            t = t - (self.function(t) - value) / self._rise(t)
+        return t
+
+    def limit(self, theta: Tensor) -> Tensor:
+        # Far out, a sound formula such as log(cosh(t)) overflows: take the last finite slope.
+        slopes = self._rise(torch.arange(-8, 41, device=theta.device, dtype=theta.dtype).exp2())
+        return slopes.nan_to_num(0, 0, 0).amax().expand_as(theta)
+
+    def conjugate(self, y: Tensor, theta: Tensor) -> Tensor:
+        y = y.abs()
+        low, high = self._bracket(self._rise, y, 44 if y.dtype == torch.float64 else 24)
+        # y t - f(t) is concave, so its tangent at `low` bounds it on the bracket.
+        tangent = (y - self._rise(low)).clamp_min(0) * (high - low)
+        return (y * low - self.function(low) + tangent).clamp_min(0)
+
+
+def check_convex(function: Callable[[Tensor], Tensor]) -> None:
+    """Raise unless `function` looks, on a grid, like an Orlicz function."""
+    steps = torch.arange(-96, 81, dtype=torch.float64, device="cpu")
+    grid = torch.cat([steps.new_zeros(1), (steps / 8).exp2()])
+    values = function(grid.clone())
+    if not isinstance(values, Tensor) or values.shape != grid.shape:
+        raise ValueError("f must map a tensor to a tensor of the same shape, entry by entry")
+    values = values.detach()
+    if not abs(float(values[0])) <= 1e-12:
+        raise ValueError(f"f(0) must be 0, got {float(values[0])}")
+    finite = values.isfinite() | (grid < 1)
+    grid, values = grid[finite], values[finite]
+    slopes = values.diff() / grid.diff()
+    slack = 1e-6 * slopes[1:].abs() + 1e-14 / grid.diff()[1:]
+    bad = ~((slopes.diff() >= -slack) & (slopes[:-1] >= -slack))
+    if bad.any():
+        raise ValueError(f"f must be convex and increasing, but is not near {grid[1:-1][bad][0]:.3g}")
+    if not values[-1] > 0:
+        raise ValueError("f must not be zero everywhere")

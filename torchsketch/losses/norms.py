@@ -1,0 +1,64 @@
+"""The Lp norms and the quantile loss."""
+
+from torch import Tensor
+
+from .. import _inputs
+from .base import Loss
+from .form import SQUARES, Form, lp_form
+
+
+class Lp(Loss):
+    """The Lp norm, for 1 <= p <= inf. With p = inf, weights only say which entries count.
+
+    >>> Lp(float("inf"))([3.0, -4.0]).item()
+    4.0
+    """
+
+    def __init__(self, p: float) -> None:
+        super().__init__()
+        self.p = _inputs.real("p", p, 1)
+        self.form = lp_form(self.p)
+
+
+class L1(Lp):
+    """The sum of absolute residuals. Its fit is a conditional median, which outliers in b miss.
+
+    >>> L1()([3.0, -4.0]).item()
+    7.0
+    """
+
+    def __init__(self) -> None:
+        super().__init__(1)
+
+    def extra_repr(self) -> str:
+        return ""
+
+
+class L2(Lp):
+    """The Euclidean norm. Unlike `Lp(2)`, it takes a ridge on its square: classic ridge regression.
+
+    >>> L2()([3.0, -4.0]).item()
+    5.0
+    """
+
+    def __init__(self) -> None:
+        super().__init__(2)
+        self.form = SQUARES
+
+    def extra_repr(self) -> str:
+        return ""
+
+
+class Quantile(Loss):
+    """The sum of `r * (tau - (r < 0))`. Its fit leaves a share `tau` of the targets below it.
+
+    >>> Quantile(0.75)([4.0, -4.0]).item()
+    4.0
+    """
+
+    tau: float | Tensor
+
+    def __init__(self, tau: float | Tensor = 0.5) -> None:
+        super().__init__()
+        self._hold("tau", tau, 1)
+        self.form = Form("linear")

@@ -1,0 +1,85 @@
+"""Tall fits under smooth losses: Newton's method from a coreset's fit, with sampled Hessians."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...solvers.newton import Rowwise, newton
+from ...solvers.problem import Solution, Stopping
+from .common import Survey
+
+CPU_ROWS = 2**16
+"""Elementwise work runs on this many rows at a time, so that its temporaries stay in cache."""
+
+
+class _TallSpace:
+    """The `Space` of one target, whose vectors are (1, 1, local rows)."""
+
+    tall = True
+
+    def __init__(self, survey: Survey, b: Tensor) -> None:
+        self.survey, self.shards, self.design = survey, survey.shards, survey.task.design
+        self.b, self.w = b[None, None], survey.task.w[None]
+        self.rows = self.design.all_rows
+        self.size = max(50 * survey.rank, self.rows // 24)
+        self.weighted = self.w.stride(-1) != 0
+        step = CPU_ROWS if b.is_cpu else 64 * CPU_ROWS
+        self.parts = [slice(start, start + step) for start in range(0, max(1, len(b)), step)]
+
+    def times(self, z: Tensor) -> Tensor:
+        return self.survey.passes.times(self.survey.T @ z[0, 0])[None, None]
+
+    def pull(self, y: Tensor) -> Tensor:
+        return (self.survey.passes.pull(y[0, 0], self.w[0, 0]) @ self.survey.T)[None, None]
+
+    def hessian(self, curvature: Tensor) -> tuple[Tensor, Tensor]:
+        """Sample rows by their part in the Hessian's trace, and by their scores as a safeguard."""
+        survey, bend = self.survey, curvature[0, 0]
+        chance = (bend / self.shards.max(bend)).float().mul_(survey.shares)
+        chance.mul_(0.75 * self.size / self.shards.total(chance.sum()).clamp_min(1e-30))
+        chance.add_(survey.shares, alpha=0.25 * self.size)
+        index = (survey.uniform < chance).nonzero()[:, 0]
+        values = bend[index] / chance[index].clamp_max(1)
+        H = bend.new_zeros(survey.rank, survey.rank)
+        step = max(1024, 2**18 // self.design.width)
+        for rows, value in zip(index.split(step), values.split(step), strict=True):
+            Q = self.design.take(rows[None])[0] @ survey.T
+            H.addmm_(Q.T, Q * (value * self.w[0, 0, rows])[:, None])
+        sampled = torch.zeros_like(bend).index_copy_(0, index, values)
+        return sampled[None, None], self.shards.total(H)[None]
+
+    def each(self, function: Rowwise, *vectors: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        outputs: list[Tensor] = []
+        sums = []
+        for part in self.parts:
+            w, given = self.w[0, 0, part], [vector[..., part] for vector in vectors]
+            if self.weighted:  # A row without weight may hold anything, even what overflows.
+                given = [vector * (w > 0) for vector in given]
+            made, summed = function(*given)
+            outputs = outputs or [torch.empty_like(self.b) for _ in made]
+            for output, block in zip(outputs, made, strict=True):
+                output[..., part] = block
+            sums += [term[0, 0] @ w if self.weighted else term.sum() for term in summed]
+        totals = torch.stack(sums).view(len(self.parts), -1).sum(0)
+        totals = totals if self.weighted else totals * self.w[0, 0, :1].sum()
+        return outputs, list(self.shards.total(totals).view(-1, 1, 1, 1))
+
+    def largest(self, vector: Tensor) -> Tensor:
+        vector = vector * (self.w > 0) if self.weighted else vector
+        ends = torch.stack(vector.aminmax(), -1) if vector.numel() else vector.flatten()
+        return self.shards.max(ends.abs())[None, None]
+
+
+def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solution:
+    """One target's fit. In the result, only `basis` and `rank` have batch axes."""
+    task, basis, rank = survey.task, survey.basis, survey.rank
+    start = survey.first_fit(b, theta, 40 * rank + int(4 * task.design.all_rows**0.5), stopping)
+    z = basis.coordinates(start[None, None])[..., :rank]
+    P = None if task.ridge is None else (survey.T.T * 2 * task.ridge) @ survey.T[None]
+    dropped = torch.zeros_like(z, dtype=torch.bool)
+    stopping = replace(stopping, max_iter=300) if stopping.rescue else stopping
+    space = _TallSpace(survey, b)
+    z, value, gap, iterations = newton(task.form, space, P, dropped, theta.view(1, 1, 1), z, stopping)
+    x = basis.coefficients(torch.nn.functional.pad(z, (0, task.design.width - rank)))[0, 0]
+    return Solution(x, value.view(()), gap.view(()), iterations[0], basis.T, basis.rank)

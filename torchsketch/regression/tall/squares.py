@@ -1,0 +1,144 @@
+"""Tall least squares: a preconditioner, then refinement on the true residual.
+
+Well-conditioned tables take their preconditioner from the Gram matrix, in float32 if that is
+accurate enough, and each pass then gains many digits. The rest take it from a sparse sketch and
+solve for each correction by conjugate gradients, as Blendenpik does. Either way the last correction
+comes from the true residual, which makes the result as accurate as QR's.
+"""
+
+import torch
+from torch import Tensor
+
+from ...sampling.conditioning import sketched_basis
+from ...sampling.passes import Passes
+from ...solvers.basis import Basis, identity
+from ...solvers.problem import Solution, Stopping, relative_gap
+from ..task import Task
+from .common import not_finite
+
+NNZ = 4
+
+
+def _gram(task: Task, dtype: torch.dtype) -> Tensor:
+    """A^T diag(w) A, as products of column panels on and above the diagonal."""
+    design, w = task.design, task.w[0]
+    width, uniform = design.width, w.stride(0) == 0
+    panel = width if width < 192 else 128
+    H = w.new_zeros(width, width)
+    for rows, block in design.blocks(2**19, least=2048):
+        Z = block[0].to(dtype) if uniform else (block[0] * w[rows, None].sqrt()).to(dtype)
+        for j in range(0, width, panel):
+            H[j : j + panel, j:] += Z[:, j : j + panel].T @ Z[:, j:]
+    H = design.shards.total(H * w[:1].sum() if uniform else H).triu()
+    return H + H.triu(1).T
+
+
+def _factored(task: Task, H: Tensor, error: float, rank_tol: float) -> Basis | None:
+    """The basis from a Gram matrix with that relative `error`, if it is sure to be a good one."""
+    H = H if task.ridge is None else H + torch.diag(task.ridge[0])
+    scale = H.diagonal().rsqrt()
+    R, failed = torch.linalg.cholesky_ex(H * scale * scale[:, None], upper=True)
+    inverse = torch.linalg.solve_triangular(R, identity(R), upper=True)
+    # The norm of H's inverse is at most its largest row sum.
+    growth = (inverse @ inverse.T).abs().sum(1).max()
+    lost = 0 * growth
+    if task.design.shift is not None:  # A column may be little more than its offset's rounding.
+        mass = task.design.shards.total(task.w.sum())
+        lost = (task.design.shift[0] * scale).abs().max() * mass.sqrt()
+    safe = (failed == 0) & (growth * error * len(H) ** 0.5 < 1e-2)
+    if not safe & (growth.sqrt() * (1 + lost) * rank_tol < 0.1):
+        return None
+    V, rank = torch.diag(scale)[None], torch.full((1,), len(H), device=H.device)
+    return Basis(V[:, :0], R[None], V, rank, scale[:, None] * inverse[None])
+
+
+def _gram_basis(task: Task, stopping: Stopping) -> Basis | None:
+    design = task.design
+    n, width = design.all_rows, design.width
+    if design.pattern is not None:
+        return None
+    rank_tol, types = stopping.rank_tol(n, width, design.dtype), [design.dtype]
+    if width >= 96 and n >= 32 * width:
+        # The Gram matrix is the main cost, so ask a few rows whether it will be of use.
+        index = torch.arange(0, n, n // (4 * width), device=task.b.device)[None]
+        rows = design.pick(index)[0] * design.pick_from(task.w, index)[0, :, None].sqrt()
+        H = rows.T @ rows * (n / index.shape[1])
+        options = dict.fromkeys([torch.float32, design.dtype])
+        types = [t for t in options if _factored(task, H, torch.finfo(t).eps, rank_tol)]
+    for dtype in types:
+        H, info = _gram(task, dtype), torch.finfo(dtype)
+        in_range = bool(H.diagonal().min() > n * info.tiny / info.eps)
+        if in_range and (basis := _factored(task, H, 4 * info.eps, rank_tol)):
+            return basis
+    return None
+
+
+def _conjugate_gradients(
+    task: Task, passes: Passes, T: Tensor, g: Tensor, gain: float, most: int
+) -> tuple[Tensor, int]:
+    """Solve T^T (A^T W A + ridge) T z = g until the residual has shrunk by `gain`."""
+    z, p, size = torch.zeros_like(g), g, (g * g).sum(1, keepdim=True)
+    target, nothing = gain**2 * size, g.new_zeros(()).expand_as(task.b[0])
+    for iteration in range(1, most + 1):
+        x = p @ T.T
+        pushed = -passes.normal(x, nothing, task.w[0])[:, :-1]
+        pushed = (pushed if task.ridge is None else pushed + task.ridge * x) @ T
+        length = torch.where(size > target, size / (p * pushed).sum(1, keepdim=True), 0)
+        z, g = z + length * p, g - length * pushed
+        size, previous = (g * g).sum(1, keepdim=True), size
+        if not (size > target).any():
+            return z, iteration
+        p = g + (size / previous).nan_to_num(0) * p
+    return z, most
+
+
+def solve(task: Task, passes: Passes, stopping: Stopping) -> Solution:
+    """One table's fits."""
+    design, b, w = task.design, task.b[0], task.w[0]
+    n, eps = design.all_rows, torch.finfo(b.dtype).eps
+    basis, stretch = _gram_basis(task, stopping), 2.0
+    sketched = basis is None
+    if basis is None:
+        m = max(8 * design.width, min(n // 16, 64 * design.width))
+        rows = w[:1].sqrt().expand_as(w) if w.stride(0) == 0 else w.sqrt()
+        basis = sketched_basis(passes, rows, task.ridge, stopping, m, NNZ)
+        # With S the sketch, r - S^T S A T g is a feasible dual point, and norm(S)^2 is at most
+        # the number of entries in S's fullest row.
+        stretch = 2 * 8 * n / m + 100
+    if basis is None:
+        return not_finite(task)
+    T = basis.T[0, :, : int(basis.rank)]
+    x, iterations = b.new_zeros(len(b), design.width), 0
+    previous = noise = b.new_zeros(len(b))
+    while True:
+        sums = passes.normal(x, b, w)
+        g, squares = sums[:, :-1], sums[:, -1]
+        if task.ridge is not None:
+            g, squares = g - task.ridge * x, squares + (task.ridge * x * x).sum(1)
+        g = (g @ T).nan_to_num(0, 0, 0)
+        size, value = g.norm(dim=1), squares.sqrt()
+        # Rounding in A x follows the size of its terms, which may cancel.
+        terms = (x / basis.V[0].sum(1)).norm(dim=1)
+        scale = value if iterations == 0 else scale  # noqa: F821
+        noise = 4 * eps * (scale + terms)
+        excess = value - (squares - stretch * (size - noise).clamp_min(0) ** 2).clamp_min(0).sqrt()
+        gap = relative_gap(excess, value, noise)
+        stopping.report(iterations, float(gap.max()))
+        stalled = (size > previous / 4) & (iterations > 0)
+        settled = stalled | ~(size * (size if not sketched else previous) > eps * scale * previous)
+        done = (gap <= stopping.tol) & (settled & (iterations > 0) | (not stopping.polish))
+        if (done | stalled | (size == 0)).all() or iterations >= stopping.max_iter:
+            break
+        step, used = g, 1
+        if sketched:
+            gain = eps**0.5 if stopping.polish else 1e-2
+            most = stopping.max_iter - iterations
+            step, used = _conjugate_gradients(task, passes, T, g, gain, most)
+        x = x + basis.coefficients(torch.nn.functional.pad(step, (0, design.width - T.shape[1]))[None])[0]
+        previous, iterations = size, iterations + used
+    if not sketched:  # The last correction is known to far better than its own size.
+        x, value = x + g @ T.T, (squares - size * size).clamp_min(0).sqrt()
+    good = squares.isfinite()
+    x, value, gap = x.masked_fill(~good[:, None], torch.nan), value + squares * 0, gap + squares * 0
+    count = torch.full((1, len(b)), iterations, device=b.device)
+    return Solution(x[None], value[None], gap[None], count, basis.T, basis.rank)

@@ -1,0 +1,34 @@
+"""A user's sketch applied to a weighted design and its targets."""
+
+import torch
+from torch import Tensor
+
+from .._design import Design
+from ..sketches import Sketch
+
+
+def sketch_table(sketch: Sketch, design: Design, b: Tensor, scale: Tensor | None) -> Tensor:
+    """S diag(scale) [A b^T] over all ranks, (G, m, width + k). It is differentiable."""
+    n, offset = design.n, design.shards.offset
+    extras = b.mT
+    bulky = design.values.numel() > 2**20 and sketch.m is not None and sketch.cheap
+    as_stored = bulky and not design.intercept and scale is None
+    if design.pattern is not None or as_stored:
+        if design.intercept:
+            extras = torch.nn.functional.pad(extras, (1, 0), value=1.0)
+        if design.pattern is None:
+            main = sketch._multiply(design.values, n, offset, False).to(b.dtype)
+        else:
+            rows = design.sparse
+            rows = rows if scale is None else rows.holding(rows.values * scale[0, rows.rows])
+            main = sketch._multiply_sparse(rows, offset)[None]
+        extras = extras if scale is None else extras * scale[..., None]
+        parts = [torch.cat([main, sketch._multiply(extras, n, offset, False)], -1)]
+    else:
+        parts = []
+        for part, block in design.blocks(2**22, least=8 * (sketch.m or 1)):
+            block = torch.cat([block, extras[:, part]], -1)
+            block = block if scale is None else block * scale[:, part, None]
+            block = sketch._multiply(block, block.shape[1], offset + part.start, False)
+            parts = [*parts, block] if sketch.m is None or not parts else [parts[0] + block]
+    return torch.cat(parts, 1) if sketch.m is None else design.shards.total(parts[0])

@@ -1,0 +1,115 @@
+"""The autograd pair behind every sketch, and the custom operator that compilers see instead."""
+
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from .._kernels.apply import Matrix, multiply
+from .._transforms import tracked
+
+_SCHEMA = (
+    "(Tensor x, Tensor seed, Tensor? scale, str kind, int m, float factor, float parameter, "
+    "int stream, SymInt n, SymInt offset, bool transpose) -> Tensor"
+)
+
+
+def product(
+    matrix: Matrix,
+    x: Tensor,
+    seed: Tensor,
+    scale: Tensor | None,
+    n: int,
+    offset: int,
+    transpose: bool,
+) -> Tensor:
+    """`multiply`, differentiable in `x` to any order and under every transform."""
+    if torch.compiler.is_compiling() or type(x).__name__ == "FakeTensor":
+        out = torch.ops.torchsketch.product(x, seed, scale, *matrix, n, offset, transpose)
+    elif tracked(x):
+        # The copy keeps this call's seed, whatever is loaded into the module before the backward.
+        function = _Adjoint if transpose else _Forward
+        out = function.apply(x, seed.clone(), scale, matrix, n, offset)  # type: ignore[no-untyped-call]
+    else:
+        out = multiply(matrix, x, seed, scale, n, offset, transpose)
+    return cast(Tensor, out)
+
+
+def _batched(
+    size: int, dims: Any, x: Tensor, seed: Tensor, scale: Tensor | None, matrix: Matrix, *rest: Any
+) -> tuple[Tensor, int]:
+    if dims[1] is None and dims[2] is None:
+        x = x.movedim(dims[0], 0)
+        return product(matrix, x.flatten(0, 1), seed, scale, *rest).unflatten(0, x.shape[:2]), 0
+
+    def member(i: int) -> Tensor:
+        pairs = zip((x, seed, scale), dims[:3], strict=True)
+        own: Any = [t if t is None or dim is None else t.select(dim, i) for t, dim in pairs]
+        return product(matrix, *own, *rest)
+
+    return torch.stack([member(i) for i in range(size)]), 0
+
+
+def _linear_map(transpose: bool) -> type[torch.autograd.Function]:
+    class Product(torch.autograd.Function):
+        @staticmethod
+        def forward(
+            x: Tensor, seed: Tensor, scale: Tensor | None, matrix: Matrix, n: int, offset: int
+        ) -> Tensor:
+            # `detach` hides that the result may be a view, which autograd would not let be edited.
+            return multiply(matrix, x, seed, scale, n, offset, transpose).detach()
+
+        @staticmethod
+        def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+            ctx.save_for_backward(*inputs[1:3])
+            ctx.save_for_forward(*inputs[1:3])
+            ctx.matrix, ctx.span = Matrix(*inputs[3]), inputs[4:]
+
+        @staticmethod
+        def backward(ctx: Any, grad: Tensor) -> Any:
+            return product(ctx.matrix, grad, *ctx.saved_tensors, *ctx.span, not transpose), *[None] * 5
+
+        @staticmethod
+        def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+            return product(ctx.matrix, tangent, *ctx.saved_tensors, *ctx.span, transpose)
+
+        @staticmethod
+        def vmap(info: Any, dims: Any, *args: Any) -> tuple[Tensor, int]:
+            return _batched(info.batch_size, dims, *args, transpose)
+
+    return Product
+
+
+_Forward, _Adjoint = _linear_map(False), _linear_map(True)
+
+
+def _run(x: Tensor, seed: Tensor, scale: Tensor | None, *args: Any) -> Tensor:
+    out = multiply(Matrix(*args[:5]), x, seed, scale, *args[5:])
+    return out.detach()
+
+
+def _shape(x: Tensor, seed: Tensor, scale: Tensor | None, *args: Any) -> Tensor:
+    n, _, transpose = args[5:]
+    return x.new_empty(x.shape[0], n if transpose else args[1], x.shape[2])
+
+
+def _save(ctx: Any, inputs: Any, output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[1:3])
+    ctx.args = inputs[3:]
+
+
+def _backward(ctx: Any, grad: Tensor) -> Any:
+    *args, transpose = ctx.args
+    out = torch.ops.torchsketch.product(grad, *ctx.saved_tensors, *args, not transpose)
+    return out, *[None] * 10
+
+
+def _vmap(info: Any, dims: Any, x: Tensor, seed: Tensor, scale: Tensor | None, *args: Any) -> Any:
+    return _batched(info.batch_size, dims, x, seed, scale, Matrix(*args[:5]), *args[5:])
+
+
+torch.library.define("torchsketch::product", _SCHEMA)
+torch.library.impl("torchsketch::product", "default", _run)
+torch.library.register_fake("torchsketch::product", _shape)
+torch.library.register_autograd("torchsketch::product", _backward, setup_context=_save)
+torch.library.register_vmap("torchsketch::product", _vmap)

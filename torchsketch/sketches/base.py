@@ -1,0 +1,156 @@
+"""What all sketches share."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .. import _inputs
+from .._errors import MAX_ENTRIES, MAX_SKETCH_ROWS, check_limit
+from .._inputs import Array
+from .._kernels.apply import Matrix
+from .._sparse import SparseRows
+from .._state import Seeded
+from .._transforms import full_precision
+from .autograd import product
+
+_LAST_COLUMN = 2**62
+
+
+def output_rows(name: str, m: Any) -> int:
+    rows = _inputs.integer(name, m, 1)
+    check_limit(name, rows, MAX_SKETCH_ROWS, "a few times the number of columns is enough")
+    return rows
+
+
+def require_enough_rows(m: int, columns: int) -> None:
+    if m < columns:
+        raise ValueError(
+            f"the sketch has {m} rows but the fit has {columns} columns; "
+            f"use m of at least {4 * columns}, or no sketch"
+        )
+
+
+def stacked(name: str, x: Tensor, dim: int) -> tuple[Tensor, tuple[int, ...], tuple[int, ...]]:
+    """`x` as (batch, rows, d) with axis `dim` as the rows, and the shapes on either side of it."""
+    if x.ndim == 0 or not -x.ndim <= dim < x.ndim:
+        raise ValueError(f"{name} has shape {tuple(x.shape)}, so it has no axis dim={dim}")
+    axis = dim % x.ndim
+    before, after = tuple(x.shape[:axis]), tuple(x.shape[axis + 1 :])
+    x = x.to(_inputs.at_least_single(x.dtype))
+    return x.reshape(math.prod(before), x.shape[axis], math.prod(after)), before, after
+
+
+class Sketch(Seeded):
+    """An m x infinity random matrix whose column i is a pure function of (seed, i).
+
+    It stores no matrix and needs no n, so `S(A) == S(A[:k]) + S(A[k:], offset=k)`. Like any linear
+    layer, it passes NaN and infinity through.
+
+    Args:
+        m: The rows of the output.
+        seed: Any 64-bit integer. None draws one from torch's generator.
+        dim: The axis to sketch; -1 makes a feature layer. A 1-D input has its only axis sketched.
+    """
+
+    m: int | None
+    p: float = 2.0
+    """The sketch embeds into Lp."""
+    cheap = True
+    """Whether generating the matrix costs little beside reading the input."""
+
+    def __init__(self, m: int | None, *, seed: int | None = None, dim: int = -2) -> None:
+        dim = _inputs.integer("dim", dim, -64, 63)
+        super().__init__(_inputs.seed_or_draw(seed))
+        self.m, self.dim = m, dim
+
+    def _matrix(self) -> Matrix:
+        raise NotImplementedError
+
+    def _multiply(self, x: Tensor, n: int, offset: int, transpose: bool) -> Tensor:
+        """S @ x or S^T @ x for (batch, rows, d). A sketch defines this or `_matrix`."""
+        return product(self._matrix(), x, self.seed_bits, None, n, offset, transpose)
+
+    def _multiply_sparse(self, x: SparseRows, offset: int) -> Tensor:
+        """S @ x, with only a block of x dense at a time."""
+        n, d = x.shape
+        step = max(1, 2**20 // max(1, d))
+        out = None
+        for start in range(0, max(n, 1), step):
+            block = x.block(slice(start, start + step))[None]
+            part = self._multiply(block, block.shape[1], offset + start, False)[0]
+            out = part if out is None else out + part
+        assert out is not None
+        return out
+
+    def _row_scale(self, weights: Tensor, offset: int) -> Tensor:
+        """What to multiply rows by, so that a weight of 2 means a repeated row."""
+        return weights.masked_fill(weights == 0, 1) ** (1 / self.p) * (weights > 0)
+
+    def require_rows(self, columns: int, ridged: bool = False) -> None:
+        """Raise unless this sketch can stand in for the rows of a table of that many columns."""
+        if self.dim != -2:
+            raise ValueError(f"sketch must act on rows (dim=-2), got dim={self.dim}")
+        require_enough_rows(self.m or columns, 0 if ridged else columns)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"type": type(self).__name__, "m": self.m}
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + ("" if self.dim == -2 else f", dim={self.dim}")
+
+    def _check_size(self, rows: int, width: int, given: int) -> None:
+        if not torch.compiler.is_compiling() and rows * width > given:
+            remedy = "use a smaller m, or sketch fewer columns at a time"
+            check_limit("the number of output entries", rows * width, MAX_ENTRIES, remedy)
+
+    def forward(self, A: Array, offset: int = 0) -> Tensor:
+        """S @ A, with A's rows taken as rows `offset` onward of a longer table."""
+        offset = _inputs.integer("offset", offset, 0, _LAST_COLUMN)
+        A = _inputs.floating(_inputs.as_tensor("A", A, sparse=True))
+        with full_precision(A.device):
+            if A.layout != torch.strided:
+                across = _inputs.integer("dim", self.dim, -2, 1) % 2 == 1
+                rows = SparseRows.of(A.to_sparse_coo().t() if across else A)
+                self._check_size(self.m or rows.shape[0], rows.shape[1], 0)
+                rows = rows.holding(rows.values.to(_inputs.at_least_single(A.dtype)))
+                out = self._multiply_sparse(rows, offset).to(A.dtype)
+                return out.T if across else out
+            x, before, after = stacked("A", A, 0 if A.ndim == 1 else self.dim)
+            self._check_size(self.m or 0, x.shape[0] * x.shape[2], x.numel())
+            out = self._multiply(x, x.shape[1], offset, False)
+            return out.reshape(*before, out.shape[1], *after).to(A.dtype)
+
+    def adjoint(self, Y: Array, n: int, offset: int = 0) -> Tensor:
+        """S^T @ Y, for the n columns of S that start at `offset`."""
+        n = _inputs.integer("n", n, 0, _LAST_COLUMN)
+        offset = _inputs.integer("offset", offset, 0, _LAST_COLUMN - 1)
+        Y = _inputs.floating(_inputs.as_tensor("Y", Y))
+        y, before, after = stacked("Y", Y, 0 if Y.ndim == 1 else self.dim)
+        if y.shape[1] != (self.m or n):
+            raise ValueError(f"Y must have {self.m or n} rows along dim, got shape {tuple(Y.shape)}")
+        if not torch.compiler.is_compiling():
+            remedy = "take fewer rows at a time, with offset="
+            check_limit("n times Y's columns", n * y.shape[0] * y.shape[2], 8 * MAX_ENTRIES, remedy)
+        with full_precision(Y.device):
+            return self._multiply(y, n, offset, True).reshape(*before, n, *after).to(Y.dtype)
+
+    def to_dense(self, n: int, dtype: torch.dtype | None = None) -> Tensor:
+        """The first n columns, as an m x n tensor on the module's device."""
+        n = _inputs.integer("n", n, 0)
+        m, dtype = self.m or n, dtype or torch.get_default_dtype()
+        if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+            raise ValueError(f"dtype must be a torch float type, got {dtype!r}")
+        remedy = "call the sketch on your data, which never forms the matrix"
+        check_limit("to_dense's m * n", m * n, MAX_ENTRIES, remedy)
+        device = self.seed_bits.device
+        eye = torch.eye(min(m, n), dtype=_inputs.at_least_single(dtype), device=device)[None]
+        with full_precision(device):
+            dense = self._multiply(eye, n, 0, m < n)[0]
+        return (dense.T if m < n else dense).to(dtype).contiguous()
+
+    def resample(self, seed: int | None = None) -> Self:
+        """Switch to another seed. Backward passes that are still to run keep their own."""
+        self._reseed(_inputs.seed_or_draw(seed))
+        return self

@@ -1,0 +1,78 @@
+"""The Hadamard transform and the sketches built on it.
+
+See Drineas, Mahoney, Muthukrishnan and Sarlos, "Faster Least Squares Approximation".
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _inputs
+from .._inputs import Array
+from .._kernels.apply import Matrix
+from .autograd import product
+from .base import Sketch, output_rows, stacked
+
+
+def hadamard(x: Array, dim: int = -1) -> Tensor:
+    """The orthonormal Hadamard transform, in Sylvester's order. It is its own inverse.
+
+    >>> hadamard([1.0, 1.0, 1.0, 1.0]).tolist()
+    [2.0, 0.0, 0.0, 0.0]
+    """
+    x = _inputs.floating(_inputs.as_tensor("x", x))
+    flat = stacked("x", x, _inputs.integer("dim", dim, -64, 63))[0]
+    n = int(flat.shape[1])
+    if n < 1 or n & (n - 1):
+        raise ValueError(f"x must have a power-of-two length along dim, got {n}; SRHT takes any")
+    seed = torch.zeros((), dtype=torch.int64, device=x.device)
+    out = product(Matrix("hadamard", n, n**-0.5), flat, seed, None, n, 0, False)
+    return out.reshape(x.shape).to(x.dtype)
+
+
+class SRHT(Sketch):
+    """m rows of the Hadamard matrix times random signs, over sqrt(m). It embeds L2 in L2.
+
+    It costs about log2(m) additions an entry, and takes any n without padding.
+
+    >>> SRHT(4, seed=0).to_dense(3).abs().unique().tolist()
+    [0.5]
+    """
+
+    m: int
+
+    def __init__(self, m: int, *, seed: int | None = None, dim: int = -2) -> None:
+        super().__init__(output_rows("m", m), seed=seed, dim=dim)
+
+    def _matrix(self) -> Matrix:
+        return Matrix("srht", self.m, self.m**-0.5)
+
+
+class FJLT(Sketch):
+    """A sparse sign projection of the randomised Hadamard transform. It embeds L2 in L2.
+
+    Each output row adds `nnz` Hadamard rows of its own, with random signs.
+    """
+
+    m: int
+
+    def __init__(self, m: int, nnz: int = 8, *, seed: int | None = None, dim: int = -2) -> None:
+        m, nnz = output_rows("m", m), _inputs.integer("nnz", nnz, 1)
+        output_rows("m * nnz", m * nnz)
+        super().__init__(m, seed=seed, dim=dim)
+        self.nnz = nnz
+
+    def _multiply(self, x: Tensor, n: int, offset: int, transpose: bool) -> Tensor:
+        rows, seed = self.m * self.nnz, self.seed_bits
+        one_row = Matrix("sparse", 1, 1.0, 1.0, stream=1)
+        signs = product(one_row, x.new_ones(1, 1, 1), seed, None, rows, 0, True)
+        signs = signs.view(self.m, self.nnz, 1)
+        mixing = Matrix("srht", rows, rows**-0.5)
+        if transpose:
+            return product(mixing, (x[:, :, None] * signs).flatten(1, 2), seed, None, n, offset, True)
+        mixed = product(mixing, x, seed, None, n, offset, False)
+        return (mixed.unflatten(1, (self.m, self.nnz)) * signs).sum(2)
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"nnz": self.nnz}

@@ -1,0 +1,102 @@
+"""The exponential embedding of Andoni, Lin, Sheng, Zhong and Zhong's Orlicz paper (Theorem 16)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._kernels.apply import Matrix
+from .._sparse import SparseRows
+from ..losses import Loss, Lp, Orlicz
+from .autograd import product
+from .base import Sketch, output_rows
+from .sparse import scatter
+
+_CHUNK = 2**16
+
+
+class OrliczEmbedding(Sketch):
+    """Gaussian . CountSketch . D^-1, with D_ii = G^-1(Exp(1)). It embeds an Orlicz norm in L2.
+
+    Args:
+        loss: An `Orlicz` norm, or an Lp norm with p <= 2. Only its function G matters, not its
+            reduction. The paper's guarantee needs G to grow no faster than x^2.
+        m: The rows of the output. None keeps only the diagonal D^-1.
+        buckets: The rows of the CountSketch, for which the paper wants of order d^2. By default
+            m^2, capped at 16384, and at least 4 m.
+    """
+
+    def __init__(
+        self,
+        loss: Loss,
+        m: int | None = None,
+        *,
+        buckets: int | None = None,
+        seed: int | None = None,
+        dim: int = -2,
+    ) -> None:
+        if not isinstance(loss, Orlicz | Lp) or (loss.form.p or 2) > 2:
+            raise ValueError(f"loss must be an Orlicz norm, or an Lp norm with p <= 2; got {loss!r}")
+        if m is not None:
+            m = output_rows("m", m)
+            default = max(4 * m, min(m * m, 2**14))
+            buckets = default if buckets is None else output_rows("buckets", buckets)
+        elif buckets is not None:
+            raise ValueError(f"buckets={buckets} has no meaning with m=None")
+        super().__init__(m, seed=seed, dim=dim)
+        self.loss, self.buckets = loss, buckets
+
+    def _diagonal(self, like: Tensor, n: int, offset: int, weights: Tensor | None = None) -> Tensor:
+        """D^-1. A row of weight w gets the least of w exponentials, as w copies of it would."""
+        one_row = Matrix("exponential", 1, 1.0, stream=1)
+        draws = product(one_row, like.new_ones(1, 1, 1), self.seed_bits, None, n, offset, True).view(n)
+        if weights is not None:
+            draws = draws / weights.masked_fill(weights == 0, 1)
+        form, theta = self.loss.form, self.loss.theta_like(draws)
+        if theta.numel() != 1:
+            raise ValueError("an OrliczEmbedding's loss must have a scalar parameter")
+        if form.p:
+            scale = draws.pow(-1 / form.p)
+        else:
+            theta = theta.reshape(())
+            parts = [draws] if torch.compiler.is_compiling() else draws.split(_CHUNK, -1)
+            unit = form.unit(theta)
+            scale = torch.cat([unit / form.curve.inverse(part, theta) for part in parts], -1)
+        return scale if weights is None else scale * (weights > 0)
+
+    def _row_scale(self, weights: Tensor, offset: int) -> Tensor:
+        n = weights.shape[-1]
+        return self._diagonal(weights, n, offset, weights) / self._diagonal(weights, n, offset)
+
+    def _stages(self) -> tuple[Matrix, Matrix]:
+        assert self.m is not None and self.buckets is not None
+        return Matrix("sparse", self.buckets, 1.0, 1.0), Matrix("gaussian", self.m, self.m**-0.5, stream=2)
+
+    def _multiply(self, x: Tensor, n: int, offset: int, transpose: bool) -> Tensor:
+        scale = self._diagonal(x, n, offset)
+        if self.m is None:
+            return x * scale[:, None]
+        (count, mixing), seed = self._stages(), self.seed_bits
+        # The kernel can scale rows as it reads them, but gives no derivative for the scale.
+        fused = None if isinstance(self.loss.theta, Tensor) or scale.requires_grad else scale
+        if transpose:
+            x = product(mixing, x, seed, None, count.m, 0, True)
+            x = product(count, x, seed, fused, n, offset, True)
+            return x * scale[:, None] if fused is None else x
+        x = product(count, x * scale[:, None] if fused is None else x, seed, fused, n, offset, False)
+        return product(mixing, x, seed, None, count.m, 0, False)
+
+    def _multiply_sparse(self, x: SparseRows, offset: int) -> Tensor:
+        scale = self._diagonal(x.values, x.shape[0], offset)
+        if self.m is None:
+            return x.block(slice(None)) * scale[:, None]
+        count, mixing = self._stages()
+        counted = scatter(count, x, self.seed_bits, scale, offset)
+        return product(mixing, counted[None], self.seed_bits, None, count.m, 0, False)[0]
+
+    def _settings(self) -> dict[str, Any]:
+        form = self.loss.form
+        curve = f"Lp({form.p})" if form.p else type(form.curve).__name__
+        fixed = None if form.p or isinstance(self.loss.theta, Tensor) else self.loss.theta
+        loss = [curve, getattr(form.curve, "p", None), fixed]
+        return super()._settings() | {"buckets": self.buckets, "loss": loss}

@@ -1,0 +1,116 @@
+"""An orthonormal basis for a table's columns, with its rank decided after equilibrating them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Basis(NamedTuple):
+    """Coordinates z in which the table is orthonormal: x = V R^-1 z.
+
+    Dependent columns come last, where R has the rows of the identity. Those columns of V R^-1 span
+    the null space, and those of Q are zero.
+    """
+
+    Q: Tensor
+    R: Tensor
+    V: Tensor
+    rank: Tensor
+    T: Tensor
+    """V R^-1."""
+
+    def coefficients(self, z: Tensor) -> Tensor:
+        """(G, k, d) coordinates to coefficients. Unlike a product with T, it is backward stable."""
+        return torch.linalg.solve_triangular(self.R, z.mT, upper=True).mT @ self.V.mT  # type: ignore[no-any-return]
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        inverse = torch.where(self.V != 0, 1 / self.V, 0)  # V is a scaled permutation.
+        return x @ inverse @ self.R.mT * kept_columns(self.T, self.rank)
+
+
+def kept_columns(T: Tensor, rank: Tensor) -> Tensor:
+    """(G, 1, d): which columns of a basis T lie within the rank."""
+    return torch.arange(T.shape[-1], device=T.device) < rank[:, None, None]
+
+
+def identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def _pivots(R: Tensor, tol: float, steps: int) -> tuple[Tensor, Tensor]:
+    """Column order and rank, by Gram-Schmidt that takes the first column near the largest."""
+    count, d = R.shape[0], R.shape[-1]
+    place = (d + torch.arange(d, device=R.device)).repeat(count, 1)
+    rank = torch.zeros(count, dtype=torch.int64, device=R.device)
+    for step in range(steps):
+        norms = R.norm(dim=1) * (place >= d)
+        top = norms.amax(1, keepdim=True)
+        pivot = ((norms >= top / 2) & (norms > tol)).to(torch.uint8).argmax(1, keepdim=True)
+        alive = top > tol
+        q = R.take_along_dim(pivot[:, None], 2) / norms.gather(1, pivot).clamp_min(tol)[:, None]
+        q = q * alive[:, None]
+        for _ in range(2):
+            R = torch.baddbmm(R, q, q.mT @ R, alpha=-1)
+        place = torch.where(alive, place.scatter(1, pivot, step), place)
+        rank += alive[:, 0]
+    return place.argsort(1), rank
+
+
+def orthonormalise(M: Tensor, tol: float, floor: Tensor | None = None, form_q: bool = True) -> Basis:
+    """The basis of finite tables (G, n, d). `floor` (G, d) adds to the columns' norms."""
+    n, d = M.shape[1:]
+    M = torch.nn.functional.pad(M, (0, 0, 0, max(0, d - n))) if n < d else M
+    top = torch.maximum(M.amax(1, keepdim=True), -M.amin(1, keepdim=True))
+    top = top if floor is None else torch.maximum(top, floor[:, None])
+    # Powers of two scale exactly.
+    top = top.masked_fill(top == 0, 1).log2().floor().exp2()
+    Q, R = torch.linalg.qr(M / top, mode="reduced" if form_q else "r")
+    norms = R.norm(dim=1, keepdim=True)
+    norms = norms if floor is None else torch.hypot(norms, floor[:, None] / top)
+    norms = norms.masked_fill(norms == 0, 1)
+    R, eye = R / norms, identity(R)
+    V = eye / (top * norms)
+    rank = torch.full((len(M),), d, device=M.device)
+    inverse = torch.linalg.solve_triangular(R, eye, upper=True)
+    doubtful = (~(inverse.norm(dim=(1, 2)) * tol < 1)).tolist()
+    if any(doubtful):
+        index = torch.tensor([i for i, flag in enumerate(doubtful) if flag], device=M.device)
+        order, rank[index] = _pivots(R[index], tol, min(n, d))
+        turn, pivoted = torch.linalg.qr(R[index].take_along_dim(order[:, None], 2))
+        kept = kept_columns(R, rank[index])
+        if form_q:
+            Q[index] = Q[index] @ turn * kept
+        R[index], V[index] = torch.where(kept.mT, pivoted, eye), V[index].take_along_dim(order[:, None], 2)
+        solved = torch.linalg.solve_triangular(R[index], eye, upper=True)
+        # Noise in a null vector would be magnified by a column of a much smaller scale.
+        inverse[index] = solved.masked_fill(~kept & (solved.abs() <= tol), 0)
+    return Basis(Q[:, :n] if form_q else Q, R, V, rank, V @ inverse)
+
+
+def stacked_basis(
+    A: Tensor, rows: Tensor, ridge: Tensor | None, shift: Tensor | None, tol: float
+) -> Basis:
+    """The basis of A with its rows scaled by `rows`, over rows sqrt(`ridge`) of the identity."""
+    M = A * rows[..., None]
+    if ridge is not None:
+        M = torch.cat([M, torch.diag_embed(ridge.sqrt())], 1)
+    floor = None if shift is None else shift.abs() * rows.norm(dim=1, keepdim=True)
+    return orthonormalise(M, tol, floor)
+
+
+def solve_definite(H: Tensor, dropped: Tensor) -> "Cholesky":
+    """Factor semidefinite matrices, with the `dropped` coordinates (B, 1, d) held at zero."""
+    diagonal = H.diagonal(dim1=-2, dim2=-1)
+    jitter = 4 * torch.finfo(H.dtype).eps * diagonal.amax(-1, keepdim=True)
+    padded = H + torch.diag_embed(torch.where(dropped[:, 0], 1, jitter + torch.finfo(H.dtype).tiny))
+    return Cholesky(torch.linalg.cholesky_ex(padded).L)
+
+
+class Cholesky(NamedTuple):
+    L: Tensor
+
+    def solve(self, g: Tensor) -> Tensor:
+        """For right-hand sides (B, 1, d)."""
+        half = torch.linalg.solve_triangular(self.L, g.mT, upper=False)
+        return torch.linalg.solve_triangular(self.L.mT, half, upper=True).mT  # type: ignore[no-any-return]

@@ -1,0 +1,189 @@
+"""Mehrotra's predictor-corrector method for linear losses, in PyTorch, finished at a vertex.
+
+It minimises sum max(low r, high r) + z^T P z / 2 with r = b - Q z. The dual y lies between the
+slopes, with slacks s = high - y and t = y - low, and r = u - v. The central path is u s = v t = mu
+with Q^T y = P z. Every vector is (B, 1, n) or (B, 1, d). `_kernels/cpu/interior_point.py` is the
+same method as one kernel.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .basis import solve_definite
+from .driver import iterate
+from .problem import Stopping, default_tol, relative_gap
+
+POLISH_ITERATIONS = 20
+
+
+class Program(NamedTuple):
+    Q: Tensor
+    P: Tensor | None
+    dropped: Tensor
+    b: Tensor
+    low: Tensor
+    high: Tensor
+    reach: Tensor
+    live: Tensor
+    """How many rows have weight."""
+
+    def cost(self, r: Tensor, z: Tensor) -> Tensor:
+        value = _sum(torch.maximum(self.low * r, self.high * r))
+        return value if self.P is None else value + _sum(z @ self.P * z) / 2
+
+
+class _State(NamedTuple):
+    program: Program
+    z: Tensor
+    r: Tensor
+    u: Tensor
+    v: Tensor
+    s: Tensor
+    t: Tensor
+    extra: Tensor
+    bound: Tensor
+    """The best lower bound on the optimum so far."""
+    best: Tensor
+    """The last point that was finite."""
+    y: Tensor
+
+
+def _sum(x: Tensor) -> Tensor:
+    return x.sum(-1, keepdim=True)
+
+
+def _noise(program: Program, r: Tensor) -> Tensor:
+    size = _sum(program.b.abs() + (program.b - r).abs())
+    return torch.finfo(r.dtype).eps * (program.high - program.low) * size
+
+
+def _lower_bound(program: Program, z: Tensor, y: Tensor, value: Tensor, slack: Tensor) -> Tensor:
+    """The dual value of y, which is `slack` below the objective, less what its infeasibility hides."""
+    miss = y @ program.Q if program.P is None else y @ program.Q - z @ program.P
+    rounding = 4 * torch.finfo(y.dtype).eps * y.norm(dim=-1, keepdim=True)
+    miss = (miss.norm(dim=-1, keepdim=True) - rounding).clamp_min(0)
+    distance = program.reach * value + (0 if program.P is None else 3 * value.sqrt())
+    return value - slack - miss * distance  # type: ignore[no-any-return]
+
+
+def _vertex_bound(program: Program, z: Tensor, r: Tensor, active: Tensor, value: Tensor) -> Tensor:
+    """The bound from the vertex's own dual, which stays sharp where the normal equations do not."""
+    rows = active.clamp_min(0)
+    on = torch.zeros_like(r).scatter_add(-1, rows, (active >= 0).to(r.dtype)) > 0
+    y = torch.where(r < 0, program.low, program.high).masked_fill(on, 0)
+    square = program.Q.take_along_dim(rows.mT, 1) * (active >= 0).mT
+    square = square + torch.diag_embed(program.dropped[:, 0].to(r.dtype))
+    slopes = torch.linalg.solve_ex(square.mT, -(y @ program.Q).mT).result.mT
+    y = y.scatter_add(-1, rows, slopes.clamp(program.low, program.high) * (active >= 0))
+    slack = _sum(torch.maximum((program.high - y) * r, (program.low - y) * r))
+    return _lower_bound(program, z, y, value, slack)
+
+
+def _examine(stopping: Stopping, state: _State) -> tuple[_State, Tensor, Tensor]:
+    program, z, r, u, v, s, t, extra, bound, best, last = state
+    eps, y = torch.finfo(r.dtype).eps, program.high - s
+    value, slack = program.cost(r, z), _sum(torch.maximum(s * r, -t * r))
+    found = _lower_bound(program, z, y, value, slack)
+    broken = ~found.isfinite()
+    bound = torch.where(broken, bound, torch.maximum(bound, found))
+    gap = relative_gap(value - bound, value, _noise(program, r))
+    done = gap <= stopping.tol
+    extra = extra + (done | (slack <= 4 * eps * value))
+    if stopping.polish:
+        # Settled: the slack is small beside the median residual, which outliers do not move.
+        target = default_tol(r.dtype) if program.P is None else 500 * eps
+        settled = 2 * _sum(r.abs() * (target * program.live) > slack) >= program.live
+        settled |= slack <= 16 * eps * z.norm(dim=-1, keepdim=True)
+        done &= settled | (value <= _noise(program, r))
+    done |= extra > POLISH_ITERATIONS
+    best, y = torch.where(broken, best, z), torch.where(broken, last, y)
+    return state._replace(extra=extra, bound=bound, best=best, y=y), done | broken, gap
+
+
+def _advance(state: _State) -> _State:
+    program, z, r, u, v, s, t, *_ = state
+    Q, P = program.Q, program.P
+    weight = 1 / (u / s + v / t)
+    H = (Q.mT * weight) @ Q
+    factor = solve_definite(H if P is None else H + P, program.dropped)
+
+    def direction(h: Tensor) -> tuple[Tensor, Tensor]:
+        g = torch.addcmul(state.y, weight, h) @ Q
+        dz = factor.solve(g if P is None else g - z @ P)
+        return dz, weight * torch.baddbmm(h, dz, Q.mT, alpha=-1)
+
+    def lengths(du: Tensor, dv: Tensor, dy: Tensor, back_off: float) -> tuple[Tensor, Tensor]:
+        primal = -torch.minimum(du / u, dv / v).amin(-1, keepdim=True)
+        dual = torch.maximum(dy / s, -dy / t).amax(-1, keepdim=True)
+        if P is not None:
+            primal = dual = torch.maximum(primal, dual)
+        return back_off / primal.clamp_min(back_off), back_off / dual.clamp_min(back_off)
+
+    _, dy = direction(r)
+    du, dv = u * (dy / s - 1), -v * (dy / t + 1)
+    primal, dual = lengths(du, dv, dy, 1.0)
+    now = _sum(u * s + v * t)
+    then = _sum((u + primal * du) * (s - dual * dy) + (v + primal * dv) * (t + dual * dy))
+    mu = (then / now).clamp(0, 1) ** 3 * now / (2 * r.shape[-1])
+    above, below = (mu + du * dy) / s, (mu - dv * dy) / t
+    dz, dy = direction(r - above + below)
+    du, dv = above + u * (dy / s - 1), below - v * (dy / t + 1)
+    primal, dual = lengths(du, dv, dy, 0.9995 if r.dtype == torch.float64 else 0.99)
+    z, dy = z + primal * dz, dual * dy
+    r = torch.baddbmm(program.b, z, Q.mT, alpha=-1)
+    return state._replace(z=z, r=r, u=u + primal * du, v=v + primal * dv, s=s - dy, t=t + dy)
+
+
+def _vertex(program: Program, z: Tensor) -> tuple[Tensor, Tensor]:
+    """Slide downhill to the nearest kink, d times, keeping the kinks reached so far."""
+    Q, kept = program.Q, ~program.dropped
+    r = program.b - z @ Q.mT
+    side = torch.where(r < 0, -1, 1)
+    g = torch.where(r < 0, program.low, program.high) @ Q
+    free = torch.diag_embed(kept[:, 0].to(r.dtype))  # Projects on the directions still open.
+    small = torch.finfo(r.dtype).eps ** 0.6
+    flat, pivot = small * g.norm(dim=-1, keepdim=True), small * Q.norm(dim=-1)[:, None]
+    active = []
+    for step in range(min(Q.shape[1:])):
+        downhill = g @ free
+        widest = free.diagonal(dim1=1, dim2=2).argmax(1)[:, None, None]
+        steep = downhill.norm(dim=-1, keepdim=True) > flat
+        p = torch.where(steep, downhill, free.take_along_dim(widest, 1)) @ free
+        p = p / p.norm(dim=-1, keepdim=True)
+        u = p @ Q.mT
+        distance = torch.where(u.abs() > pivot, (r / u).abs(), torch.inf)
+        ahead, row = distance.masked_fill(side * u < 0, torch.inf).min(-1, keepdim=True)
+        row = torch.where(ahead.isfinite(), row, distance.argmin(-1, keepdim=True))
+        go = kept[..., step, None]
+        length = r.gather(-1, row) / u.gather(-1, row)
+        z, r = torch.where(go, z + length * p, z), torch.where(go, r - length * u, r)
+        q = Q.take_along_dim(row, 1) @ free @ free
+        free = torch.where(go, free - q.mT @ q / _sum(q * q), free)
+        pivot = pivot.scatter(-1, row, torch.inf)
+        active.append(torch.where(go, row, -1))
+    return z, torch.nn.functional.pad(torch.cat(active, -1), (0, Q.shape[2] - len(active)), value=-1)
+
+
+def interior_point(program: Program, z: Tensor, stopping: Stopping) -> list[Tensor]:
+    """From the start z: the optimum, its value, gap, iterations, dual and (with no P) vertex."""
+    r = program.b - z @ program.Q.mT
+    # Start on the central path of each row alone, at a scale that a few outliers do not set.
+    c = (_sum(r.abs() ** 0.25) / program.live.clamp_min(1)) ** 4
+    c = 2 * c.clamp_min(torch.finfo(r.dtype).tiny ** 0.25)
+    near = (c + c * c / (torch.hypot(r, c) + r.abs())) / 2
+    u, v, mu = near + r.clamp_min(0), near - r.clamp_max(0), c * (program.high - program.low) / 2
+    zero = torch.zeros_like(c)
+    state = _State(program, z, r, u, v, mu / u, mu / v, zero, zero, z, torch.zeros_like(r))
+    keep = "best", "bound", "y"
+    (z, bound, y), iterations = iterate(state, partial(_examine, stopping), _advance, keep, stopping)
+    active = []
+    if program.P is None:
+        z, *active = _vertex(program, z)
+    r = program.b - z @ program.Q.mT
+    value = program.cost(r, z)
+    if active:
+        bound = torch.fmax(bound, _vertex_bound(program, z, r, active[0], value))
+    return [z, value, relative_gap(value - bound, value, _noise(program, r)), iterations, y, *active]
