@@ -1,9 +1,10 @@
 """Sketching and robust regression as differentiable PyTorch layers."""
 
 from ._errors import ConvergenceWarning, RankWarning
+from .decompositions import CUR, Hyperplane, cur, l1_hyperplane, low_rank
 from .heads import L1Head, L2Head, OrliczHead, RegressionHead
 from .losses import L1, L1L2, L2, Fair, Huber, Loss, Lp, Orlicz, PowerHuber, Quantile
-from .regression import Fit, regress
+from .regression import Fit, lasso, regress, regress_combined
 from .sampling import Coreset, leverage_scores, lewis_weights, well_conditioned_basis
 from .sketches import (
     FJLT,
@@ -16,5 +17,48 @@ from .sketches import (
     StableSketch,
     hadamard,
 )
+from .streaming import StreamingRegression
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "CUR",
+    "FJLT",
+    "L1",
+    "L1L2",
+    "L2",
+    "SRHT",
+    "CauchySketch",
+    "ConvergenceWarning",
+    "Coreset",
+    "Fair",
+    "Fit",
+    "GaussianSketch",
+    "Huber",
+    "Hyperplane",
+    "L1Head",
+    "L2Head",
+    "Loss",
+    "Lp",
+    "Orlicz",
+    "OrliczEmbedding",
+    "OrliczHead",
+    "PowerHuber",
+    "Quantile",
+    "RankWarning",
+    "RegressionHead",
+    "Sketch",
+    "SparseSketch",
+    "StableSketch",
+    "StreamingRegression",
+    "cur",
+    "hadamard",
+    "l1_hyperplane",
+    "lasso",
+    "leverage_scores",
+    "lewis_weights",
+    "low_rank",
+    "regress",
+    "regress_combined",
+    "well_conditioned_basis",
+]

@@ -98,14 +98,18 @@ class Design:
 
     def block(self, rows: slice = slice(None)) -> Tensor:
         """Consecutive local rows, dense."""
-        return self._finish(self.values[:, rows] if self.pattern is None else self.sparse.block(rows)[None])
+        return self._finish(
+            self.values[:, rows] if self.pattern is None else self.sparse.block(rows)[None]
+        )
 
     def slices(self, entries: int = BLOCK_ENTRIES, least: int = 1) -> list[slice]:
         """Blocks of about `entries` entries. There is always one, even with no rows."""
         step = max(least, entries // max(1, len(self.values) * self.width))
         return [slice(start, min(self.n, start + step)) for start in range(0, max(1, self.n), step)]
 
-    def blocks(self, entries: int = BLOCK_ENTRIES, least: int = 1) -> Iterator[tuple[slice, Tensor]]:
+    def blocks(
+        self, entries: int = BLOCK_ENTRIES, least: int = 1
+    ) -> Iterator[tuple[slice, Tensor]]:
         slices = self.slices(entries, least)
         if self.pattern is not None or len(slices) == 1:
             return ((rows, self.block(rows)) for rows in slices)

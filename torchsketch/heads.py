@@ -63,7 +63,11 @@ class RegressionHead(Versioned):
         else:
             self.ridge = ridge
         self.tol, self.max_iter, self.solver, self.constraints = tol, max_iter, solver, constraints
-        self.check_finite, self.group_gradient, self.progress = check_finite, group_gradient, progress
+        self.check_finite, self.group_gradient, self.progress = (
+            check_finite,
+            group_gradient,
+            progress,
+        )
         self.group = group
 
     @property
@@ -100,7 +104,9 @@ class RegressionHead(Versioned):
         names = [name for name in defaults if name not in ("sketch", "group")]
         values = {name: getattr(self, name) for name in names}
         changed = {k: v for k, v in values.items() if isinstance(v, Tensor) or v != defaults[k]}
-        return ", ".join(f"{k}={v.detach() if isinstance(v, Tensor) else v!r}" for k, v in changed.items())
+        return ", ".join(
+            f"{k}={v.detach() if isinstance(v, Tensor) else v!r}" for k, v in changed.items()
+        )
 
 
 class L2Head(RegressionHead):

@@ -33,7 +33,9 @@ class Loss(Versioned):
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
             self.register_buffer(name, value)
         else:
-            setattr(self, name, value if isinstance(value, Tensor) else _inputs.real(name, value, 0))
+            setattr(
+                self, name, value if isinstance(value, Tensor) else _inputs.real(name, value, 0)
+            )
         self.check()
 
     @property
@@ -86,7 +88,9 @@ class Loss(Versioned):
             raise ValueError(f"dim names an axis twice: {dim}")
         kept = [axis for axis in range(r.ndim) if axis not in axes]
         shape = *(r.shape[axis] for axis in kept), math.prod([r.shape[axis] for axis in axes])
-        varies = any(r.ndim - axis <= theta.ndim and theta.shape[axis - r.ndim] > 1 for axis in axes)
+        varies = any(
+            r.ndim - axis <= theta.ndim and theta.shape[axis - r.ndim] > 1 for axis in axes
+        )
         if varies and self.form.kind == "norm":
             raise ValueError("an Orlicz norm's parameter must not vary along the axes it reduces")
         r, w, spread = (t.permute(kept + axes).reshape(shape) for t in (r, w, spread))

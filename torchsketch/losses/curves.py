@@ -222,6 +222,8 @@ def check_convex(function: Callable[[Tensor], Tensor]) -> None:
     slack = 1e-6 * slopes[1:].abs() + 1e-14 / grid.diff()[1:]
     bad = ~((slopes.diff() >= -slack) & (slopes[:-1] >= -slack))
     if bad.any():
-        raise ValueError(f"f must be convex and increasing, but is not near {grid[1:-1][bad][0]:.3g}")
+        raise ValueError(
+            f"f must be convex and increasing, but is not near {grid[1:-1][bad][0]:.3g}"
+        )
     if not values[-1] > 0:
         raise ValueError("f must not be zero everywhere")

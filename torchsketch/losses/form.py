@@ -83,7 +83,9 @@ class Form:
         top = shards.max(size.detach())
         if self.kind == "max":
             ties = size.detach() == top
-            return with_value(top, shards.sum(size * ties) / shards.sum(ties.to(r.dtype)).clamp_min(1))
+            return with_value(
+                top, shards.sum(size * ties) / shards.sum(ties.to(r.dtype)).clamp_min(1)
+            )
         # Scale to [-1, 1] against overflow. A zero vector is swapped for one that is safe to
         # differentiate, and the factor `top` then makes the value and its gradient zero.
         zero = top == 0
@@ -170,7 +172,9 @@ class Form:
         size = (r * r + mu * mu).sqrt()
         cosine, bend = r / size, (mu / size) ** 2 / size if bend is None else bend
         if self.kind == "linear":
-            return Expansion(self.factor * w * (cosine / 2 + theta - 0.5), self.factor * w * bend / 2)
+            return Expansion(
+                self.factor * w * (cosine / 2 + theta - 0.5), self.factor * w * bend / 2
+            )
         sigma = mu if self.kind == "sum" else self.value(size, w, theta) / self.unit(theta)
         score, curvature, left, right = self.expand(size, w, theta, sigma)
         curvature = curvature * cosine * cosine + score * bend

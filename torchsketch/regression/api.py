@@ -108,7 +108,9 @@ def regress(
         ridged = isinstance(penalty, Tensor) or penalty > 0
         if isinstance(sketch, Sketch):
             sketch.require_rows(columns, ridged)
-        elif sketch is not None and not ridged and (group is not None or data.A.shape[-2] > sketch.m):
+        elif (
+            sketch is not None and not ridged and (group is not None or data.A.shape[-2] > sketch.m)
+        ):
             require_enough_rows(sketch.m, columns)
         shape = _inputs.broadcast(**data.batch_shapes, ridge=getattr(penalty, "shape", ()))
         return data, shape, penalty, conic

@@ -83,12 +83,20 @@ def _theta(loss: Loss, b: Tensor, multi_target: bool, wide: bool) -> Tensor:
 
 
 def read(
-    A: Array, b: Array, weights: Array, loss: Loss, names: tuple[str, str] = ("A", "b"), least: int = 1
+    A: Array,
+    b: Array,
+    weights: Array,
+    loss: Loss,
+    names: tuple[str, str] = ("A", "b"),
+    least: int = 1,
 ) -> Data:
     """Convert and check one table. It needs at least `least` rows."""
     labels, (A_name, b_name) = getattr(A, "columns", None), names
     device = _inputs.common_device(**{A_name: A, b_name: b}, weights=weights)
-    A, b = _inputs.as_tensor(A_name, A, sparse=True).to(device), _inputs.as_tensor(b_name, b).to(device)
+    A, b = (
+        _inputs.as_tensor(A_name, A, sparse=True).to(device),
+        _inputs.as_tensor(b_name, b).to(device),
+    )
     if A.ndim < 2:
         raise ValueError(f"{A_name} must have shape (..., n, d), got {tuple(A.shape)}")
     n, multi_target = A.shape[-2], b.ndim >= A.ndim
@@ -120,7 +128,7 @@ def read(
 def flatten(tensor: Tensor, batch: tuple[int, ...], axes: int) -> Tensor:
     """Broadcast the axes before the last `axes` to `batch`, and merge them into one."""
     inner = tensor.shape[tensor.ndim - axes :]
-    return tensor.expand(*batch, *inner).reshape(math.prod(batch), *inner)
+    return tensor.expand((*batch, *inner)).reshape(math.prod(batch), *inner)
 
 
 def make_task(
@@ -130,19 +138,24 @@ def make_task(
     ridge: float | Tensor = 0.0,
     intercept: bool = False,
     shards: Shards = LOCAL,
-    dtype: torch.dtype | None = None,
+    fold: bool = True,
 ) -> tuple[Task, Tensor | None]:
-    """The task, and the caller's weights in its shape. Members that share a table become targets."""
-    A, dtype = data.A, dtype or data.working
+    """The task, and the caller's weights in its shape.
+
+    With `fold`, members that all share one table become its targets, so it is factored once.
+    """
+    A, dtype = data.A, data.working
     k, n = data.b.shape[-2:]
     b, theta = flatten(data.b.to(dtype), batch, 2), flatten(data.theta.to(dtype), batch, 2)
     theta = theta.expand(-1, k, 1)
     per_table = [A.shape[:-2], getattr(ridge, "shape", ())]
     per_table += [] if data.weights is None else [data.weights.shape[:-1]]
-    if all(math.prod(shape) == 1 for shape in per_table):
+    if fold and all(math.prod(shape) == 1 for shape in per_table):
         b, theta, batch = b.flatten(0, 1)[None], theta.flatten(0, 1)[None], (1,) * len(batch)
-    elif A.layout != torch.strided:
-        raise ValueError("with a sparse A, weights and ridge cannot have batch axes; loop over them")
+    elif A.layout != torch.strided and math.prod(batch) > 1:
+        raise ValueError(
+            f"with a sparse {data.names[0]}, only b may have batch axes; loop over the rest"
+        )
     design = Design.of(A if A.layout != torch.strided else flatten(A, batch, 2), dtype)
     design = Design(design.values, dtype, design.pattern, shards=shards)
     weights = None if data.weights is None else flatten(data.weights.to(dtype), batch, 1)
@@ -168,7 +181,9 @@ def make_fit(data: Data, batch: tuple[int, ...], coef: Tensor, *fields: Tensor) 
     coef = coef.reshape(*shape, d).to(data.dtype)
     intercept, objective, gap, converged, iterations = (field.reshape(shape) for field in fields)
     floats = (field.to(data.dtype) for field in (intercept, objective, gap))
-    return Fit(coef.mT if data.multi_target else coef, *floats, converged, iterations, data.multi_target)  # type: ignore[call-arg,arg-type]
+    return Fit(
+        coef.mT if data.multi_target else coef, *floats, converged, iterations, data.multi_target
+    )  # type: ignore[call-arg,arg-type]
 
 
 def blank_fit(data: Data, batch: tuple[int, ...]) -> Fit:
@@ -179,7 +194,9 @@ def blank_fit(data: Data, batch: tuple[int, ...]) -> Fit:
     return make_fit(data, batch, coef, field, field, flags, flags.bool(), flags.long())
 
 
-def review(data: list[Data], gap: Tensor, objective: Tensor, tol: float, check_finite: bool) -> None:
+def review(
+    data: list[Data], gap: Tensor, objective: Tensor, tol: float, check_finite: bool
+) -> None:
     """Raise for non-finite data, and warn of members that stopped early.
 
     A NaN in the data always reaches the objective, so clean data is never scanned for one.

@@ -23,7 +23,9 @@ def _root(w: Tensor, p: float) -> Tensor:
     return w.masked_fill(w == 0, 1) ** (1 / p) * (w > 0)
 
 
-def _loss_parameters(task: Task, A: Tensor, b: Tensor, size: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+def _loss_parameters(
+    task: Task, A: Tensor, b: Tensor, size: Tensor
+) -> tuple[dict[str, Tensor], Tensor]:
     """The parameters of `cones.build`, for residuals b - A z in units of `size` (B, 1).
 
     Also returns the objective's true value for each unit of that problem's cost.
@@ -34,7 +36,9 @@ def _loss_parameters(task: Task, A: Tensor, b: Tensor, size: Tensor) -> tuple[di
     w = task.w / mean
     if form.p:
         rows = w if form.p == 1 else _root(w, form.p)
-        worth = size**2 * mean if form.kind == "squares" else size * mean ** (1 / form.p)
+        n = b.shape[-1]
+        worth = size * (n * mean) ** (1 / form.p) / (1 if form.kind == "max" else n)
+        worth = size**2 * mean if form.kind == "squares" else worth
         return {"A": A * rows[..., None], "b": b * rows}, worth
     if form.kind == "linear":
         A = A * w[..., None]
@@ -56,7 +60,9 @@ def _members(task: Task) -> Task:
     """One dense CPU float64 design for each target."""
     A, b, w, theta, ridge, shift, _ = task.problem()
     k = b.shape[1]
-    A, w, ridge, shift = (t if t is None else t.cpu().double().repeat_interleave(k, 0) for t in (A, w, ridge, shift))  # type: ignore[assignment]
+    A, w, ridge, shift = (
+        t if t is None else t.cpu().double().repeat_interleave(k, 0) for t in (A, w, ridge, shift)
+    )  # type: ignore[assignment]
     b, theta = (t.cpu().double().flatten(0, 1)[:, None] for t in (b, theta))
     return Task(task.form, Design(A, torch.float64, shift=shift), b, w, theta, ridge, task.counted)
 
@@ -107,7 +113,9 @@ def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | Non
         values |= {"ridge": ridge * values["units"], "pull": 2 * ridge * origin[:, 0, :d]}
     deficient = opaque(lambda rank: [bool((rank < A.shape[-1]).any())], best.rank)[0]
     form = replace(task.form, mean=False)
-    shape = cones.Shape(form, A.shape[1], A.shape[2], d, task.ridge is not None, whiten and deficient)
+    shape = cones.Shape(
+        form, A.shape[1], A.shape[2], d, task.ridge is not None, whiten and deficient
+    )
     layer = conic.layer_for(shape, constraints)
     tensors = [values[name] for name in layer.names]
     max_iter = 200 if stopping.rescue else stopping.max_iter
@@ -121,7 +129,10 @@ def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | Non
         # Rounding in the predictions, as the loss feels it.
         blur = 8 * torch.finfo(z.dtype).eps * (fixed.b.abs() + best.x.abs() @ A.detach().abs().mT)
         r = fixed.b - fixed.design.times(best.x)
-        noise = (fixed.form.value(r + blur * r.sign() + blur * (r == 0), fixed.w[:, None], fixed.theta) - fixed.form.value(r, fixed.w[:, None], fixed.theta))[..., 0]
+        sharp, blurred = (
+            fixed.form.value(v, fixed.w[:, None], fixed.theta) for v in (r, r + blur.copysign(r))
+        )
+        noise = (blurred - sharp)[..., 0]
         gap = relative_gap(value - best.value / (1 + best.gap), value, noise)
     else:
 
@@ -130,7 +141,10 @@ def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | Non
             for member, status in enumerate(statuses):
                 if status.startswith("infeasible"):
                     raise ValueError(f"constraints are infeasible, for batch member {member}")
-            return [checked, torch.tensor([[s.startswith("optimal")] for s in statuses], device="cpu")]
+            return [
+                checked,
+                torch.tensor([[s.startswith("optimal")] for s in statuses], device="cpu"),
+            ]
 
         checked, solved = opaque(verify, *tensors)
         z = with_value(torch.where(checked.isfinite(), checked, z.detach()), z)
@@ -142,8 +156,13 @@ def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | Non
     if deficient and constraints is None:
         tables = [(task.design, fixed.w)] if tracked(A) else []
         x = implicit.least_norm(x, best.basis, best.rank, d, tables)
-    x, value, gap = torch.where(good, x, math.nan), *(torch.where(good[..., 0], v, math.nan) for v in (value, gap))
+    x, value, gap = (
+        torch.where(good, x, math.nan),
+        *(torch.where(good[..., 0], v, math.nan) for v in (value, gap)),
+    )
     stopping.report(1, float(opaque(lambda gap: [gap.max().item()], gap)[0]))
     x, value, gap, basis = (t.to(given.b) for t in (x, value, gap, best.basis))
     iterations = torch.ones_like(gap, dtype=torch.int64)
-    return Outcome(x, value, gap, iterations, basis, best.rank.to(x.device)).regrouped(given.b.shape[1])
+    return Outcome(x, value, gap, iterations, basis, best.rank.to(x.device)).regrouped(
+        given.b.shape[1]
+    )

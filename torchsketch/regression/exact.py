@@ -29,7 +29,11 @@ def _fit_maximum(task: Task, stopping: Stopping, small: bool = False) -> Outcome
         found = _fit_maximum(task.rows(index), stopping, True).regrouped(index.shape[1])
         # The rows' optimum bounds the table's from below.
         value = task.objective(found.x.detach()).detach()
-        noise = 16 * torch.finfo(value.dtype).eps * task.design.shards.max(task.b.detach().abs())[..., 0]
+        noise = (
+            16
+            * torch.finfo(value.dtype).eps
+            * task.design.shards.max(task.b.detach().abs())[..., 0]
+        )
         excess = (value - found.value - noise).clamp_min(0)
         gap = found.gap + (1 + found.gap) * torch.where(excess == 0, 0, excess / found.value)
         return found._replace(x=found.x + 0 * value[..., None], value=value, gap=gap)

@@ -25,7 +25,10 @@ class _Printer:
     def __call__(self, iteration: int, gap: float) -> None:
         if (now := time.monotonic()) - self.last >= 0.2:
             self.last, seconds = now, now - self.start
-            print(f"torchsketch: iteration {iteration}, gap {gap:.1e}, {seconds:.1f} s", file=sys.stderr)
+            print(
+                f"torchsketch: iteration {iteration}, gap {gap:.1e}, {seconds:.1f} s",
+                file=sys.stderr,
+            )
 
 
 def check_penalty(name: str, value: Any) -> float | Tensor:
@@ -36,7 +39,9 @@ def check_penalty(name: str, value: Any) -> float | Tensor:
             raise ValueError(f"{name} must be finite, got {value!r}")
         return number
     tensor = _inputs.as_tensor(name, value)
-    inspect(lambda t: _inputs.require(name, t, (t >= 0) & (t < math.inf), "finite and >= 0"), tensor)
+    inspect(
+        lambda t: _inputs.require(name, t, (t >= 0) & (t < math.inf), "finite and >= 0"), tensor
+    )
     return tensor
 
 
@@ -73,4 +78,6 @@ def stopping_rule(
     tol = default if tol is None else float(tol)
     report = _Printer() if progress is True else progress or None
     limit = Stopping.max_iter if max_iter is None else int(max_iter)
-    return Stopping(tol, limit, max_iter is None, tol <= default, torch.finfo(precision).eps, report)
+    return Stopping(
+        tol, limit, max_iter is None, tol <= default, torch.finfo(precision).eps, report
+    )

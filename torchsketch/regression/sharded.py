@@ -12,7 +12,9 @@ from ..losses import Loss
 from .batch import Data
 
 
-def shared_settings(data: Data, loss: Loss, sketch: Seeded | None, **options: Any) -> dict[str, Any]:
+def shared_settings(
+    data: Data, loss: Loss, sketch: Seeded | None, **options: Any
+) -> dict[str, Any]:
     """What all ranks must agree on, lest they wait for collectives that never come."""
     tensors = {"A": data.A, "b": data.b, "weights": data.weights, "theta": data.theta}
     tensors["ridge"] = options["ridge"]
@@ -26,7 +28,13 @@ def shared_settings(data: Data, loss: Loss, sketch: Seeded | None, **options: An
         "A's dtype and layout": f"{data.A.dtype}, {'dense' if data.A.layout == torch.strided else 'sparse'}",
         "the use of weights": data.weights is not None,
         "what requires grad": tracked if torch.is_grad_enabled() else [],
-        "the loss": [form.kind, form.p, form.mean, type(form.curve).__name__, getattr(form.curve, "p", None)],
+        "the loss": [
+            form.kind,
+            form.p,
+            form.mean,
+            type(form.curve).__name__,
+            getattr(form.curve, "p", None),
+        ],
         "the loss's parameter": data.theta.tolist(),
         "the sketch": None if sketch is None else sketch._settings(),
         "the sketch's seed": None if sketch is None else sketch.seed,

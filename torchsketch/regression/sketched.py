@@ -29,7 +29,9 @@ def _same_function(one: Loss, other: Loss) -> bool:
         return False
     if one.theta is other.theta:
         return True
-    ours, theirs = (torch.as_tensor(loss.theta, device="cpu").detach().float() for loss in (one, other))
+    ours, theirs = (
+        torch.as_tensor(loss.theta, device="cpu").detach().float() for loss in (one, other)
+    )
     return ours.numel() == theirs.numel() == 1 and bool(ours == theirs)
 
 
@@ -53,6 +55,17 @@ def check_fits(sketch: object, loss: Loss) -> None:
     )
 
 
+def summed_over_mean(task: Task, weights: Tensor | None) -> Tensor:
+    """A sketch measures the summed norm. This (G, 1) compares it with the mean one, on all ones."""
+    form, design, theta = task.form, task.design, task.theta[:, 0]
+    mass = (
+        torch.full_like(theta, design.all_rows) if weights is None else design.shards.sum(weights)
+    )
+    return (
+        mass ** (1 / form.p) if form.p else form.unit(theta) / form.curve.inverse(1 / mass, theta)
+    )
+
+
 def fit_on_sketch(
     task: Task, sketch: Sketch, weights: Tensor | None, solver: Solver, stopping: Stopping
 ) -> Outcome:
@@ -64,11 +77,7 @@ def fit_on_sketch(
     scale = None if weights is None else sketch._row_scale(weights, shards.offset)
     table = sketch_table(sketch, design, task.b, scale)
     if form.mean and ridge is not None:
-        # The sketch measures the summed norm. Compare the two norms on a vector of ones.
-        mass = ridge.new_full((1, 1), design.all_rows) if weights is None else shards.sum(weights)
-        theta = task.theta[:, 0]
-        ratio = mass ** (1 / form.p) if form.p else form.unit(theta) / form.curve.inverse(1 / mass, theta)
-        ridge = ridge * ratio
+        ridge = ridge * summed_over_mean(task, weights)
     A, b = table[..., : design.width], table[..., design.width :].mT
     inner = SQUARES if form.kind == "squares" and sketch.p == 2 else lp_form(sketch.p)
     small = Design(A, design.dtype, shift=design.shift)
@@ -92,11 +101,15 @@ def fit_on_coreset(task: Task, sample: Coreset, solver: Solver, stopping: Stoppi
             raise NotImplementedError("vmap over the seeds of a Coreset is not supported")
         form, design, b, w, theta, _, _ = whole
         shares = coreset.row_shares(sample.scores, design, w, form, seed, stopping)[:, None]
-        index, factor = (t.expand(-1, k, -1) for t in coreset.sample(shares, design, sample.m, seed, 0))
+        index, factor = (
+            t.expand(-1, k, -1) for t in coreset.sample(shares, design, sample.m, seed, 0)
+        )
         if sample.stages == 1:
             return index, factor
         x = fit_exactly(whole.rows(index, factor), replace(stopping, progress=None)).regrouped(k).x
-        shares = coreset.with_residuals(shares, design, b - design.times(x), w[:, None], form, theta)
+        shares = coreset.with_residuals(
+            shares, design, b - design.times(x), w[:, None], form, theta
+        )
         return coreset.sample(shares, design, sample.m, seed, 1)
 
     index, factor = opaque(choose, sample.seed_bits[None], *task.tensors)

@@ -42,15 +42,24 @@ def _solve_table(task: Task, stopping: Stopping) -> Solution:
         return not_finite(task)
     if basis.rank == 0:
         return solve_directly(task, stopping)
-    survey, strategy = Survey(task, passes, basis, rows), linear if task.form.kind == "linear" else smooth
+    survey, strategy = (
+        Survey(task, passes, basis, rows),
+        linear if task.form.kind == "linear" else smooth,
+    )
     finite = task.design.shards.sum(task.b[0]).isfinite()[:, 0].tolist()
-    failed = None if all(finite) else Solution(*(t if t is None else t[0, 0] if t.ndim > 1 else t for t in not_finite(task)))
+    failed = (
+        None
+        if all(finite)
+        else Solution(*(t if t is None else t[0, 0] if t.ndim > 1 else t for t in not_finite(task)))
+    )
     found = [
         strategy.solve(survey, b, theta, stopping) if good or failed is None else failed
         for b, theta, good in zip(task.b[0], task.theta[0, :, 0], finite, strict=True)
     ]
     stacked = {
-        name: None if getattr(found[0], name) is None else torch.stack([getattr(s, name) for s in found])[None]
+        name: None
+        if getattr(found[0], name) is None
+        else torch.stack([getattr(s, name) for s in found])[None]
         for name in ("x", "value", "gap", "iterations", "active", "dual")
     }
     return Solution(basis=basis.T, rank=basis.rank, **stacked)  # type: ignore[arg-type]

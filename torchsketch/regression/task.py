@@ -49,10 +49,14 @@ class Task(NamedTuple):
         A = design.pick(index.flatten(1)).reshape(-1, m, design.width)
         b, w = design.pick_from(self.b, index), design.pick_from(self.w[:, None], index)
         w = w if factor is None else w * factor
-        ridge, shift = (t if t is None else t.repeat_interleave(k, 0) for t in (self.ridge, design.shift))
+        ridge, shift = (
+            t if t is None else t.repeat_interleave(k, 0) for t in (self.ridge, design.shift)
+        )
         small = Design(A, design.dtype, shift=shift)
         theta = self.theta.reshape(-1, 1, 1)
-        return Task(self.form, small, b.reshape(-1, 1, m), w.flatten(0, 1), theta, ridge, self.counted)
+        return Task(
+            self.form, small, b.reshape(-1, 1, m), w.flatten(0, 1), theta, ridge, self.counted
+        )
 
     def objective(self, x: Tensor, known: Tensor | None = None) -> Tensor:
         """The objective (G, k) at x, on all the rows."""

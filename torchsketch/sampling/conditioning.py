@@ -15,7 +15,9 @@ def _basis(design: Design, M: Tensor, rows: Tensor, ridge: Tensor | None, tol: f
         M = torch.cat([M, torch.diag_embed(ridge.sqrt())], 1)
     floor = None
     if design.shift is not None:
-        floor = design.shift.abs() * design.shards.total(rows.norm(dim=-1, keepdim=True) ** 2).sqrt()
+        floor = (
+            design.shift.abs() * design.shards.total(rows.norm(dim=-1, keepdim=True) ** 2).sqrt()
+        )
     return orthonormalise(M, tol, floor, form_q=False)
 
 

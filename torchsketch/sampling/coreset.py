@@ -34,14 +34,21 @@ class Coreset(Seeded):
         seed: Any 64-bit integer. None draws one from torch's generator.
     """
 
-    def __init__(self, m: int, scores: str = "lewis", stages: int = 2, seed: int | None = None) -> None:
+    def __init__(
+        self, m: int, scores: str = "lewis", stages: int = 2, seed: int | None = None
+    ) -> None:
         m, stages = output_rows("m", m), _inputs.integer("stages", stages, 1, 2)
         scores = _inputs.choice("scores", scores, ("lewis", "leverage", "basis"))
         super().__init__(_inputs.seed_or_draw(seed))
         self.m, self.scores, self.stages = m, scores, stages
 
     def _settings(self) -> dict[str, Any]:
-        return {"type": type(self).__name__, "m": self.m, "scores": self.scores, "stages": self.stages}
+        return {
+            "type": type(self).__name__,
+            "m": self.m,
+            "scores": self.scores,
+            "stages": self.stages,
+        }
 
     def resample(self, seed: int | None = None) -> Self:
         """Switch to another seed."""
@@ -108,7 +115,11 @@ def sample(shares: Tensor, design: Design, m: int, seed: int, stage: int) -> tup
     Arbitrary Subset Sums"): unbiased, and of a fixed size, so that samples batch.
     """
     shards = design.shards
-    uniform = draws("exponential", shares, 1, design.n, shards.offset, seed, 2 + stage)[:, 0].neg_().exp_()
+    uniform = (
+        draws("exponential", shares, 1, design.n, shards.offset, seed, 2 + stage)[:, 0]
+        .neg_()
+        .exp_()
+    )
     priority, index = (shares / uniform).topk(min(m + 1, design.n), sorted=False)
     share = shards.gather(shares.take_along_dim(index, -1), -1)
     index = shards.gather(index + shards.offset, -1)

@@ -51,7 +51,9 @@ class Passes:
         design = self.design
         if design.pattern is not None:
             r = b - design.times(x[None])[0]
-            return self.shards.total(torch.cat([design.pull((w * r)[None])[0], (r * r) @ w[:, None]], 1))
+            return self.shards.total(
+                torch.cat([design.pull((w * r)[None])[0], (r * r) @ w[:, None]], 1)
+            )
         sums = x.new_zeros(len(x), design.width + 1)
         for rows, block in design.blocks():
             r = torch.addmm(b[:, rows], x, block[0].T, alpha=-1)
@@ -117,7 +119,9 @@ class _KernelPasses(Passes):
     def normal(self, x: Tensor, b: Tensor, w: Tensor) -> Tensor:
         if len(x) > 1:
             return super().normal(x, b, w)
-        return self.shards.total(self.table.sweep(self.kernels.SQUARES, x[0], b[0], w)[1][None, :-1])
+        return self.shards.total(
+            self.table.sweep(self.kernels.SQUARES, x[0], b[0], w)[1][None, :-1]
+        )
 
     def signs(
         self, x: Tensor, b: Tensor, w: Tensor, slopes: tuple[float, float], inverse: Tensor

@@ -97,7 +97,11 @@ def leverage_scores(A: Array, sketch: Sketch | None = None) -> Tensor:
     with full_precision(A.device):
         source = design
         if sketch is not None:
-            if not isinstance(sketch, Sketch) or sketch.p != 2 or isinstance(sketch, OrliczEmbedding):
+            if (
+                not isinstance(sketch, Sketch)
+                or sketch.p != 2
+                or isinstance(sketch, OrliczEmbedding)
+            ):
                 raise ValueError(
                     f"sketch must be a GaussianSketch, SparseSketch, SRHT or FJLT, got {sketch!r}"
                 )
@@ -170,7 +174,9 @@ def lewis_weights(A: Array, p: float = 1) -> Tensor:
 
 
 @eager
-def well_conditioned_basis(A: Array, p: float = 1, seed: int | None = None) -> tuple[Tensor, Tensor]:
+def well_conditioned_basis(
+    A: Array, p: float = 1, seed: int | None = None
+) -> tuple[Tensor, Tensor]:
     """(U, X) with U = A @ X: a basis of A's columns that is well conditioned in Lp.
 
     p = 1 is Sohler and Woodruff's Cauchy construction, the only random one; p = 2 is orthonormal;
@@ -190,4 +196,6 @@ def well_conditioned_basis(A: Array, p: float = 1, seed: int | None = None) -> t
         X = opaque(find, design.values)[0]
         U = design.times(X.mT).mT
     rank = X.shape[-1]
-    return U.reshape(*A.shape[:-1], rank).to(A.dtype), X.reshape(*A.shape[:-2], design.d, rank).to(A.dtype)
+    return U.reshape(*A.shape[:-1], rank).to(A.dtype), X.reshape(*A.shape[:-2], design.d, rank).to(
+        A.dtype
+    )

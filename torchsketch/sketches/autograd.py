@@ -67,7 +67,9 @@ def _linear_map(transpose: bool) -> type[torch.autograd.Function]:
 
         @staticmethod
         def backward(ctx: Any, grad: Tensor) -> Any:
-            return product(ctx.matrix, grad, *ctx.saved_tensors, *ctx.span, not transpose), *[None] * 5
+            return product(ctx.matrix, grad, *ctx.saved_tensors, *ctx.span, not transpose), *[
+                None
+            ] * 5
 
         @staticmethod
         def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:

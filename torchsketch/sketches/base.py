@@ -129,7 +129,9 @@ class Sketch(Seeded):
         Y = _inputs.floating(_inputs.as_tensor("Y", Y))
         y, before, after = stacked("Y", Y, 0 if Y.ndim == 1 else self.dim)
         if y.shape[1] != (self.m or n):
-            raise ValueError(f"Y must have {self.m or n} rows along dim, got shape {tuple(Y.shape)}")
+            raise ValueError(
+                f"Y must have {self.m or n} rows along dim, got shape {tuple(Y.shape)}"
+            )
         if not torch.compiler.is_compiling():
             remedy = "take fewer rows at a time, with offset="
             check_limit("n times Y's columns", n * y.shape[0] * y.shape[2], 8 * MAX_ENTRIES, remedy)

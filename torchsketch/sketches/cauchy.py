@@ -30,11 +30,17 @@ class CauchySketch(Sketch):
         self.sparse = self.cheap = sparse
 
     def _matrix(self) -> Matrix:
-        return Matrix("sparse", self.m, 1.0, 1.0) if self.sparse else Matrix("cauchy", self.m, 1 / self.m)
+        return (
+            Matrix("sparse", self.m, 1.0, 1.0)
+            if self.sparse
+            else Matrix("cauchy", self.m, 1 / self.m)
+        )
 
     def _diagonal(self, like: Tensor, n: int, offset: int) -> Tensor:
         one_row = Matrix("cauchy", 1, 1.0, stream=1)
-        return product(one_row, like.new_ones(1, 1, 1), self.seed_bits, None, n, offset, True).view(n)
+        return product(one_row, like.new_ones(1, 1, 1), self.seed_bits, None, n, offset, True).view(
+            n
+        )
 
     def _multiply(self, x: Tensor, n: int, offset: int, transpose: bool) -> Tensor:
         scale = self._diagonal(x, n, offset) if self.sparse else None

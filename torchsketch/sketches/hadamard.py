@@ -70,7 +70,9 @@ class FJLT(Sketch):
         signs = signs.view(self.m, self.nnz, 1)
         mixing = Matrix("srht", rows, rows**-0.5)
         if transpose:
-            return product(mixing, (x[:, :, None] * signs).flatten(1, 2), seed, None, n, offset, True)
+            return product(
+                mixing, (x[:, :, None] * signs).flatten(1, 2), seed, None, n, offset, True
+            )
         mixed = product(mixing, x, seed, None, n, offset, False)
         return (mixed.unflatten(1, (self.m, self.nnz)) * signs).sum(2)
 

@@ -36,7 +36,9 @@ class OrliczEmbedding(Sketch):
         dim: int = -2,
     ) -> None:
         if not isinstance(loss, Orlicz | Lp) or (loss.form.p or 2) > 2:
-            raise ValueError(f"loss must be an Orlicz norm, or an Lp norm with p <= 2; got {loss!r}")
+            raise ValueError(
+                f"loss must be an Orlicz norm, or an Lp norm with p <= 2; got {loss!r}"
+            )
         if m is not None:
             m = output_rows("m", m)
             default = max(4 * m, min(m * m, 2**14))
@@ -49,7 +51,9 @@ class OrliczEmbedding(Sketch):
     def _diagonal(self, like: Tensor, n: int, offset: int, weights: Tensor | None = None) -> Tensor:
         """D^-1. A row of weight w gets the least of w exponentials, as w copies of it would."""
         one_row = Matrix("exponential", 1, 1.0, stream=1)
-        draws = product(one_row, like.new_ones(1, 1, 1), self.seed_bits, None, n, offset, True).view(n)
+        draws = product(
+            one_row, like.new_ones(1, 1, 1), self.seed_bits, None, n, offset, True
+        ).view(n)
         if weights is not None:
             draws = draws / weights.masked_fill(weights == 0, 1)
         form, theta = self.loss.form, self.loss.theta_like(draws)
@@ -70,7 +74,9 @@ class OrliczEmbedding(Sketch):
 
     def _stages(self) -> tuple[Matrix, Matrix]:
         assert self.m is not None and self.buckets is not None
-        return Matrix("sparse", self.buckets, 1.0, 1.0), Matrix("gaussian", self.m, self.m**-0.5, stream=2)
+        return Matrix("sparse", self.buckets, 1.0, 1.0), Matrix(
+            "gaussian", self.m, self.m**-0.5, stream=2
+        )
 
     def _multiply(self, x: Tensor, n: int, offset: int, transpose: bool) -> Tensor:
         scale = self._diagonal(x, n, offset)
@@ -83,7 +89,9 @@ class OrliczEmbedding(Sketch):
             x = product(mixing, x, seed, None, count.m, 0, True)
             x = product(count, x, seed, fused, n, offset, True)
             return x * scale[:, None] if fused is None else x
-        x = product(count, x * scale[:, None] if fused is None else x, seed, fused, n, offset, False)
+        x = product(
+            count, x * scale[:, None] if fused is None else x, seed, fused, n, offset, False
+        )
         return product(mixing, x, seed, None, count.m, 0, False)
 
     def _multiply_sparse(self, x: SparseRows, offset: int) -> Tensor:

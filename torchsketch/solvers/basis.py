@@ -57,7 +57,9 @@ def _pivots(R: Tensor, tol: float, steps: int) -> tuple[Tensor, Tensor]:
     return place.argsort(1), rank
 
 
-def orthonormalise(M: Tensor, tol: float, floor: Tensor | None = None, form_q: bool = True) -> Basis:
+def orthonormalise(
+    M: Tensor, tol: float, floor: Tensor | None = None, form_q: bool = True
+) -> Basis:
     """The basis of finite tables (G, n, d). `floor` (G, d) adds to the columns' norms."""
     n, d = M.shape[1:]
     M = torch.nn.functional.pad(M, (0, 0, 0, max(0, d - n))) if n < d else M
@@ -81,7 +83,10 @@ def orthonormalise(M: Tensor, tol: float, floor: Tensor | None = None, form_q: b
         kept = kept_columns(R, rank[index])
         if form_q:
             Q[index] = Q[index] @ turn * kept
-        R[index], V[index] = torch.where(kept.mT, pivoted, eye), V[index].take_along_dim(order[:, None], 2)
+        R[index], V[index] = (
+            torch.where(kept.mT, pivoted, eye),
+            V[index].take_along_dim(order[:, None], 2),
+        )
         solved = torch.linalg.solve_triangular(R[index], eye, upper=True)
         # Noise in a null vector would be magnified by a column of a much smaller scale.
         inverse[index] = solved.masked_fill(~kept & (solved.abs() <= tol), 0)

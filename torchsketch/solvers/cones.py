@@ -28,6 +28,13 @@ class Shape(NamedTuple):
     """Whether some coordinates are held at zero, since the table has no such column."""
 
 
+def _power_cones(size: Any, power: Any, s: Any, p: float) -> list[Any]:
+    """size^p <= power s^(p - 1), with 1 / p rounded to a fraction."""
+    share = (1 / Fraction(p)).limit_denominator(1024)
+    share = min(max(share, Fraction(1, 1024)), Fraction(1023, 1024))
+    return list(gm_constrs(size, [power, s], (share, 1 - share)))
+
+
 def _perspective(curve: Curve, r: Any, s: Any) -> tuple[Any, list[Any]]:
     """An expression that can be as small as s f(r / s), with theta = 1, and its constraints."""
     n = r.shape[0]
@@ -41,8 +48,7 @@ def _perspective(curve: Curve, r: Any, s: Any) -> tuple[Any, list[Any]]:
     assert isinstance(curve, Power)
     # Split abs(r) into a part that pays the power and a part that pays the slope.
     power, rest = cp.Variable(n), cp.Variable(n, nonneg=True)
-    share = (1 / Fraction(curve.p)).limit_denominator(4096)
-    cones = gm_constrs(size, [power, spread], (share, 1 - share))
+    cones = _power_cones(size, power, spread, curve.p)
     return power / curve.p + rest, [*cones, size + rest >= r, size + rest >= -r]
 
 
@@ -57,11 +63,17 @@ def build(shape: Shape, z: Any, parameters: dict[str, Any], constraints: list[An
     r = given("b", n) - given("A", n, width) @ z
     if form.kind == "squares":
         cost, extra = cp.sum_squares(r), []
+    elif form.kind in ("linear", "max"):
+        size = cp.Variable(n if form.kind == "linear" else 1)
+        cost, extra = cp.sum(size), [size >= r, size >= -r]
+        cost = cost if form.p else cost + given("tilt", width) @ z
+    elif form.p == 2:
+        cost, extra = cp.norm2(r) * np.sqrt(n), []
     elif form.p:
-        cost, extra = cp.pnorm(r, form.p, max_denom=4096), []
-    elif form.kind == "linear":
-        size = cp.Variable(n)
-        cost, extra = cp.sum(size) + given("tilt", width) @ z, [size >= r, size >= -r]
+        # In terms of the mean of the powers, every variable is of unit size; cvxpy's are not.
+        size, power, s = cp.Variable(n), cp.Variable(n), cp.Variable()
+        extra = [*_power_cones(size, power, s * np.ones(n), form.p), size >= r, size >= -r]
+        cost, extra = n * s, [*extra, cp.sum(power) / n <= s]
     else:
         residual, s = cp.Variable(n), cp.Variable()
         each, extra = _perspective(form.curve, residual, s)
@@ -70,7 +82,11 @@ def build(shape: Shape, z: Any, parameters: dict[str, Any], constraints: list[An
         extra += [residual == r, s == given("s", 1)[0] if form.kind == "sum" else total <= s]
     if ridged:
         coef = z[:counted]
-        cost = cost + given("ridge", counted, nonneg=True) @ cp.square(coef) + given("pull", counted) @ coef
+        cost = (
+            cost
+            + given("ridge", counted, nonneg=True) @ cp.square(coef)
+            + given("pull", counted) @ coef
+        )
     if pinned:
         extra.append(cp.multiply(given("pinned", width), z) == 0)
     return cp.Problem(cp.Minimize(cost), extra + constraints)

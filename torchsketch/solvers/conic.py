@@ -35,13 +35,17 @@ def _settings(max_iter: int) -> dict[str, Any]:
 class Layer:
     """One compiled problem. Tensors are CPU float64, with one batch axis, in the order of `names`."""
 
-    def __init__(self, shape: Shape, z: Any, parameters: dict[str, Any], constraints: list[Any]) -> None:
+    def __init__(
+        self, shape: Shape, z: Any, parameters: dict[str, Any], constraints: list[Any]
+    ) -> None:
         self.z, self.parameters = z, parameters
         with warnings.catch_warnings(), torch.inference_mode(False):
             warnings.simplefilter("ignore")  # They concern how cvxpy compiles the problem.
             self.problem = build(shape, z, parameters, constraints)
             if not self.problem.is_dcp(dpp=True) or self.problem.is_mixed_integer():
-                raise ValueError("constraints must be convex and continuous, under cvxpy's DCP rules")
+                raise ValueError(
+                    "constraints must be convex and continuous, under cvxpy's DCP rules"
+                )
             used = {parameter.id for parameter in self.problem.parameters()}
             self.names = [name for name, parameter in parameters.items() if parameter.id in used]
             given = [parameters[name] for name in self.names]
@@ -51,7 +55,8 @@ class Layer:
         threads = torch.get_num_threads()
         options = {"solve_method": "Clarabel", "n_jobs_forward": threads, **_settings(max_iter)}
         if any(tensor.requires_grad for tensor in tensors):
-            options |= {"n_jobs_backward": threads, "mode": MODE}
+            # The default, LSQR, left errors of up to 8% in gradients; a dense solve is cubic in n.
+            options |= {"n_jobs_backward": threads, "mode": "lsmr"}
         with _lock:
             return cast(Tensor, self.layer(*tensors, solver_args=options)[0])
 
@@ -64,7 +69,9 @@ class Layer:
                 for name, value in zip(self.names, member, strict=True):
                     self.parameters[name].value = value.numpy()
                 try:
-                    self.problem.solve(cp.CLARABEL, warm_start=False, ignore_dpp=True, **_settings(max_iter))
+                    self.problem.solve(
+                        cp.CLARABEL, warm_start=False, ignore_dpp=True, **_settings(max_iter)
+                    )
                     status, z = self.problem.status, self.z.value
                 except cp.SolverError:
                     status, z = "failed", None
@@ -72,7 +79,6 @@ class Layer:
                 solutions.append(np.full(self.z.shape, np.nan) if z is None else z)
         return torch.from_numpy(np.stack(solutions)), statuses
 
-MODE = "lsmr"
 
 def layer_for(shape: Shape, constraints: Callable[[Any], Any] | None) -> Layer:
     """The cached layer. `constraints` sees the coefficients in the caller's units."""
@@ -117,7 +123,9 @@ class _Call:
         z, leaves = self.graph if self.graph is not None and kept else self._record(tensors)
         size = grad.abs().amax(1, keepdim=True)
         with _lock:
-            found = torch.autograd.grad(z, leaves, grad / size.masked_fill(size == 0, 1), retain_graph=True)
+            found = torch.autograd.grad(
+                z, leaves, grad / size.masked_fill(size == 0, 1), retain_graph=True
+            )
         return [g * size.view(-1, *[1] * (g.ndim - 1)) for g in found]
 
 

@@ -50,12 +50,16 @@ def _rescue(form: Form, problem: Problem, first: Solution, stopping: Stopping) -
         table, target = (first.gap > stopping.tol).nonzero().unbind(1)
         if len(table) == 0:
             break
-        second = method(form, _members(problem, table, target, dtype), replace(stopping, max_iter=300))
+        second = method(
+            form, _members(problem, table, target, dtype), replace(stopping, max_iter=300)
+        )
         better = (second.gap[:, 0] < first.gap[table, target]) & (second.rank == first.rank[table])
         first.iterations[table, target] += second.iterations[:, 0]
         for name in ("x", "value", "gap", "active", "dual"):
             if (field := getattr(first, name)) is not None:
-                field[table[better], target[better]] = getattr(second, name)[better, 0].to(field.dtype)
+                field[table[better], target[better]] = getattr(second, name)[better, 0].to(
+                    field.dtype
+                )
     return first
 
 

@@ -19,7 +19,14 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._design import Design
-from .._transforms import full_precision, pullback, readable, refuse_nested_forward, tracked, with_value
+from .._transforms import (
+    full_precision,
+    pullback,
+    readable,
+    refuse_nested_forward,
+    tracked,
+    with_value,
+)
 from ..losses.curves import Power
 from ..losses.form import Expansion, Form
 from .basis import identity, kept_columns
@@ -87,7 +94,9 @@ class _Point:
             self.given.append(design.holding(values, shift))
             self.terms.append(Term(form, self.given[-1].formed(), b, w[:, None], theta, hint))
         self.r = [term.b - term.design.times(self.x) for term in self.terms]
-        self.P = None if self.ridge is None else (self.T.mT * 2 * self.ridge[:, None] @ self.T)[:, None]
+        self.P = (
+            None if self.ridge is None else (self.T.mT * 2 * self.ridge[:, None] @ self.T)[:, None]
+        )
         self.locals = [self.expand(term, r) for term, r in zip(self.terms, self.r, strict=True)]
         parts = [self.hessian(*pair) for pair in zip(self.terms, self.locals, strict=True)]
         self.H = sum(parts[1:], parts[0] if self.P is None else parts[0] + self.P)
@@ -118,7 +127,9 @@ class _Point:
             return Expansion(2 * w * r, 2 * w)
         if form.kind == "linear":
             return self.expand_linear(term, r)
-        if form.kind == "sum" and (self.P is not None or not isinstance(form.curve, Power) or form.curve.p == 2):
+        if form.kind == "sum" and (
+            self.P is not None or not isinstance(form.curve, Power) or form.curve.p == 2
+        ):
             return form.expand(r, w, theta, theta, shards)
         # A norm has a tip at r = 0, and powers have no usable curvature there. The fit then moves
         # as one that keeps r at zero, with the multiplier that balances the ridge.
@@ -143,7 +154,12 @@ class _Point:
             score = stiffness * (score + (w * term.design.times(pull @ self.T.mT)).detach())
             curvature = stiffness * w
         held = score, curvature, 0.0, 0.0
-        return Expansion(*(v if v is None else torch.where(perfect, h, v) for h, v in zip(held, local, strict=True)))  # type: ignore[arg-type]
+        return Expansion(
+            *(
+                v if v is None else torch.where(perfect, h, v)
+                for h, v in zip(held, local, strict=True)
+            )
+        )  # type: ignore[arg-type]
 
     def expand_linear(self, term: Term, r: Tensor) -> Expansion:
         """With a ridge: rows whose dual is between the slopes stay at zero, and the rest pull."""
@@ -171,7 +187,9 @@ class _Point:
             out += [self.given[i].outer(*sides) if values else None, None, push]
             for name, wanted in ("w", weights), ("theta", theta):
 
-                def score(value: Tensor, name: str = name, term: Term = term, r: Tensor = r) -> Tensor:
+                def score(
+                    value: Tensor, name: str = name, term: Term = term, r: Tensor = r
+                ) -> Tensor:
                     return self.expand(term._replace(**{name: value}), r).score  # type: ignore[arg-type]
 
                 found = pullback(score, getattr(term, name), u) if wanted else None
@@ -211,7 +229,9 @@ class _Stationary(torch.autograd.Function):
 
         def paired(grad: Tensor) -> Tensor:
             pairs = zip(point.gradients(grad, needed), tangents, strict=True)
-            products = [(g * t).sum().to(grad.dtype) for g, t in pairs if g is not None and t is not None]
+            products = [
+                (g * t).sum().to(grad.dtype) for g, t in pairs if g is not None and t is not None
+            ]
             return torch.stack(products).sum()
 
         return pullback(paired, torch.zeros_like(point.x), point.x.new_ones(()))
@@ -228,9 +248,14 @@ def stationary(
     """The optimum `x`, made differentiable in the terms and the ridge."""
     blank = x.new_empty(0).detach()
     patterns = [t.design.pattern and t.design.pattern.holding(blank) for t in terms]
-    designs = [replace(t.design, values=blank, shift=None, pattern=p) for t, p in zip(terms, patterns, strict=True)]
+    designs = [
+        replace(t.design, values=blank, shift=None, pattern=p)
+        for t, p in zip(terms, patterns, strict=True)
+    ]
     layout = _Layout(tuple(term.form for term in terms), tuple(designs), smoothed)
-    tensors = [v for t in terms for v in (t.design.values, t.design.shift, t.b, t.w, t.theta, t.hint)]
+    tensors = [
+        v for t in terms for v in (t.design.values, t.design.shift, t.b, t.w, t.theta, t.hint)
+    ]
     # Inside a function, the layout is one opaque argument to `torch.func`.
     return cast(Tensor, _Stationary.apply(lambda: layout, x, basis, rank, ridge, *tensors))  # type: ignore[no-untyped-call]
 

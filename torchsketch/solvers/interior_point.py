@@ -164,7 +164,9 @@ def _vertex(program: Program, z: Tensor) -> tuple[Tensor, Tensor]:
         free = torch.where(go, free - q.mT @ q / _sum(q * q), free)
         pivot = pivot.scatter(-1, row, torch.inf)
         active.append(torch.where(go, row, -1))
-    return z, torch.nn.functional.pad(torch.cat(active, -1), (0, Q.shape[2] - len(active)), value=-1)
+    return z, torch.nn.functional.pad(
+        torch.cat(active, -1), (0, Q.shape[2] - len(active)), value=-1
+    )
 
 
 def interior_point(program: Program, z: Tensor, stopping: Stopping) -> list[Tensor]:
@@ -178,7 +180,9 @@ def interior_point(program: Program, z: Tensor, stopping: Stopping) -> list[Tens
     zero = torch.zeros_like(c)
     state = _State(program, z, r, u, v, mu / u, mu / v, zero, zero, z, torch.zeros_like(r))
     keep = "best", "bound", "y"
-    (z, bound, y), iterations = iterate(state, partial(_examine, stopping), _advance, keep, stopping)
+    (z, bound, y), iterations = iterate(
+        state, partial(_examine, stopping), _advance, keep, stopping
+    )
     active = []
     if program.P is None:
         z, *active = _vertex(program, z)
@@ -186,4 +190,11 @@ def interior_point(program: Program, z: Tensor, stopping: Stopping) -> list[Tens
     value = program.cost(r, z)
     if active:
         bound = torch.fmax(bound, _vertex_bound(program, z, r, active[0], value))
-    return [z, value, relative_gap(value - bound, value, _noise(program, r)), iterations, y, *active]
+    return [
+        z,
+        value,
+        relative_gap(value - bound, value, _noise(program, r)),
+        iterations,
+        y,
+        *active,
+    ]

@@ -263,7 +263,9 @@ def newton(
         mass = mass.masked_fill(mass == 0, 1)
         mu = (0.03 if space.tall else 0.3) * (roots / mass) ** 4  # A few outliers do not set this.
         y = r.new_zeros(()).expand_as(r)
-        return _State(space, P, dropped, theta, unit, mass, z, r, y, mu, one, one, one, zero, zero, one)
+        return _State(
+            space, P, dropped, theta, unit, mass, z, r, y, mu, one, one, one, zero, zero, one
+        )
 
     def scaled(state: _State) -> _State:
         if form.kind == "sum":

@@ -39,7 +39,9 @@ def _iterative(
         z = basis.coordinates(problem.start)[table, members % k, None]
     if form.kind != "linear":
         Q = Q * torch.where(rows > 0, 1 / rows, 0).mT
-        return newton(form, DenseSpace(Q, b * (rows > 0), rows * rows), P, dropped, theta, z, stopping)
+        return newton(
+            form, DenseSpace(Q, b * (rows > 0), rows * rows), P, dropped, theta, z, stopping
+        )
     b = b * rows
     size = b.abs().amax(-1, keepdim=True)
     size = size.masked_fill(size == 0, 1).log2().floor().exp2()

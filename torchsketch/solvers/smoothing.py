@@ -82,7 +82,9 @@ def _feasible(term: Term, y: Tensor, r: Tensor, mu: Tensor) -> Tensor:
     # For any k > 0 the dual norm is at most (1 + sum w f*(k y)) / (k unit).
     size, unit = torch.hypot(r, mu), form.unit(theta)
     z = size / (form.value(size, w, theta) / unit)
-    k = torch.minimum(_sum(w * form.curve.slope(z, theta) * z) / unit, form.curve.limit(theta) / top)
+    k = torch.minimum(
+        _sum(w * form.curve.slope(z, theta) * z) / unit, form.curve.limit(theta) / top
+    )
     return (k * unit / (1 + _sum(w * form.curve.conjugate(k * y, theta)))).clamp_max(1)
 
 
@@ -157,14 +159,21 @@ class _Follower:
         for _ in range(4):
             slope = _sum((self.z + t * dz) @ self.P * dz)
             for term, r, mu, u in zip(self.terms, self.r, self.mu, falls, strict=True):
-                slope = slope - _sum(term.form.expand_smoothed(r - t * u, term.w, term.theta, mu).score * u)
+                slope = slope - _sum(
+                    term.form.expand_smoothed(r - t * u, term.w, term.theta, mu).score * u
+                )
             accepted, falling = (slope >= -0.3 * decrement) & (slope <= 0.1 * decrement), slope <= 0
             if use_kernels(t) and accepted.all():
                 break
             low, low_slope = torch.where(falling, t, low), torch.where(falling, slope, low_slope)
-            high, high_slope = torch.where(falling, high, t), torch.where(falling, high_slope, slope)
+            high, high_slope = (
+                torch.where(falling, high, t),
+                torch.where(falling, high_slope, slope),
+            )
             share = (low_slope / (low_slope - high_slope)).nan_to_num(0).clamp(0.1, 0.9)
-            t = torch.where(accepted, t, torch.where(high.isinf(), 3 * t, low + share * (high - low)))
+            t = torch.where(
+                accepted, t, torch.where(high.isinf(), 3 * t, low + share * (high - low))
+            )
         self.length = torch.where(~accepted & (low == 0), t / 4, 1)
         return torch.where(accepted, t, low)
 
@@ -179,7 +188,9 @@ class _Follower:
             settled = (decrement <= self.eps**0.8 * self.level * self.value) | (waited > 8)
             done |= (arrived & settled & (gap <= tol)) | (waited > 40) | ~(self.value > 0)
             done |= self.iterations >= stopping.max_iter
-            status = torch.stack([done.all().to(gap.dtype), gap.max(), self.iterations.max().to(gap.dtype)])
+            status = torch.stack(
+                [done.all().to(gap.dtype), gap.max(), self.iterations.max().to(gap.dtype)]
+            )
             finished, worst, iteration = status.tolist()
             stopping.report(int(iteration), worst)
             if finished:
@@ -199,13 +210,20 @@ def solve(
     short, factors = zip(*map(_compressed, terms), strict=True)
     # Each term gets an equal say in the basis, whatever its scale.
     rows = [term.w.sqrt() for term in short]
-    sizes = [(t.A * row[..., None]).norm(dim=(1, 2))[:, None] for t, row in zip(short, rows, strict=True)]
-    rows = [row * torch.where(size > 0, sizes[0].masked_fill(sizes[0] == 0, 1) / size, 1) for row, size in zip(rows, sizes, strict=True)]
+    sizes = [
+        (t.A * row[..., None]).norm(dim=(1, 2))[:, None] for t, row in zip(short, rows, strict=True)
+    ]
+    rows = [
+        row * torch.where(size > 0, sizes[0].masked_fill(sizes[0] == 0, 1) / size, 1)
+        for row, size in zip(rows, sizes, strict=True)
+    ]
     A, scale = torch.cat([term.A for term in short], 1), torch.cat(rows, 1)
     n, dtype = A.shape[1], A.dtype
     tol = stopping.rank_tol(sum(term.A.shape[1] for term in terms), A.shape[2], dtype)
     basis = stacked_basis(A, scale, None if ridge is None else 2 * ridge, shift, tol)
-    tables = (basis.Q[:, :n] * torch.where(scale > 0, 1 / scale, 0)[..., None]).split([row.shape[1] for row in rows], 1)
+    tables = (basis.Q[:, :n] * torch.where(scale > 0, 1 / scale, 0)[..., None]).split(
+        [row.shape[1] for row in rows], 1
+    )
     z = (torch.cat([term.b for term in short], -1) * scale[:, None]) @ basis.Q[:, :n]
     whitened = [
         term._replace(A=Q, b=term.b * (term.w[:, None] > 0), w=term.w[:, None])

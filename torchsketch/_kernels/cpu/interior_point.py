@@ -60,8 +60,13 @@ def _nearest(r: Pointer, u: Pointer, side: Pointer, pivot: Pointer, rows: int, s
     best, index = zeros(r) + math.inf, zeros(r)
     for i in range(0, rows, 8):
         ui = load(u, i)
-        distance = where(load(side, i) * ui * -sign > load(pivot, i), absolute(load(r, i) / ui), math.inf)
-        index, best = where(distance < best, zeros(r) + i, index), where(distance < best, distance, best)
+        distance = where(
+            load(side, i) * ui * -sign > load(pivot, i), absolute(load(r, i) / ui), math.inf
+        )
+        index, best = (
+            where(distance < best, zeros(r) + i, index),
+            where(distance < best, distance, best),
+        )
     store(u, rows, best)
     store(u, rows + 8, index)
     row, least = -1, math.inf

@@ -108,7 +108,9 @@ def newton(
         for i in range(0, rows, 8):
             x, wi = load(r, i) * (1 / sigma), load(w, i)
             size = sqrt(x * x + floor)
-            f, force, curvature = huber(size, curve[2]) if curve[0] == HUBER else evaluate(curve, size)
+            f, force, curvature = (
+                huber(size, curve[2]) if curve[0] == HUBER else evaluate(curve, size)
+            )
             inverse = 1.0 / size
             clipped = maximum(minimum(load(y, i), force), force * -1.0)
             doubt = 1.0 - clipped * x * inverse * (1 - damping) / force

@@ -73,7 +73,9 @@ def least_squares(
     frame, (r, miss, z) = _open(given, shape)
     pitch, rank = shape[3], -2
     for member in range(start, stop):
-        rank, finite = _begin(given, shape, strides, options, member, rank if member % shape[0] else -2)
+        rank, finite = _begin(
+            given, shape, strides, options, member, rank if member % shape[0] else -2
+        )
         if finite:
             table, noise = (frame[0], pitch, pitch, rank), 8 * EPS * math.sqrt(dot(r, r, pitch))
             subtract(table, z, r, r)
@@ -97,7 +99,9 @@ def linear(
         rank, finite = _begin(given, shape, strides, options, member, rank if member % k else -2)
         if finite:
             loss, active = given[6] + 3 * member, given[11] + member * d
-            result = interior_point(frame, rank, work, (loss[0], loss[1], loss[2]), options[3], active)
+            result = interior_point(
+                frame, rank, work, (loss[0], loss[1], loss[2]), options[3], active
+            )
             _end(given, shape, member, rank, result)
             for i in range(n if options[4] else 0):
                 given[12][member * n + i] = work[0][pitch + i]
@@ -111,7 +115,9 @@ def smooth(
     frame, work = _open(given, shape)
     rank = -2
     for member in range(start, stop):
-        rank, finite = _begin(given, shape, strides, options, member, rank if member % shape[0] else -2)
+        rank, finite = _begin(
+            given, shape, strides, options, member, rank if member % shape[0] else -2
+        )
         if finite:
             loss = given[6] + 3 * member
             curve = options[5], options[6], loss[0]

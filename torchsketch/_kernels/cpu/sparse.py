@@ -33,7 +33,12 @@ def place(
 
 @routine
 def _scatter_rows(
-    x: Pointer, pitch: int, out: Pointer, d: int, width: int, chunk: tuple[Pointer, Pointer, int, int]
+    x: Pointer,
+    pitch: int,
+    out: Pointer,
+    d: int,
+    width: int,
+    chunk: tuple[Pointer, Pointer, int, int],
 ) -> None:
     rows, values, count, nnz = chunk
     step = lanes(x)
@@ -55,7 +60,12 @@ def _scatter_rows(
 
 @routine
 def _gather_rows(
-    x: Pointer, pitch: int, out: Pointer, d: int, width: int, chunk: tuple[Pointer, Pointer, int, int]
+    x: Pointer,
+    pitch: int,
+    out: Pointer,
+    d: int,
+    width: int,
+    chunk: tuple[Pointer, Pointer, int, int],
 ) -> None:
     rows, values, count, nnz = chunk
     for i in range(count):

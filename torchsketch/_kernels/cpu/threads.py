@@ -76,15 +76,17 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-def parallel(task: Callable[[int, int], object], count: int, steps: float) -> None:
+def parallel(
+    task: Callable[[int, int], object], count: int, steps: float, coarse: bool = False
+) -> None:
     """Call `task(start, stop)` on ranges that cover `range(count)`, which costs `steps` in all.
 
     An item's result must not depend on the range it falls in. Results are then the same, bit for
-    bit, at every thread count.
+    bit, at every thread count. `coarse` makes one range a thread, for tasks with a high fixed cost.
     """
     threads = 1 if steps < SERIAL_BELOW else min(torch.get_num_threads(), count)
     pieces = 1 if threads == 1 else threads * (4 if steps > 40 * SERIAL_BELOW else 1)
-    pieces = min(count, max(pieces, int(steps // TASK_STEPS)))
+    pieces = min(count, threads if coarse else max(pieces, int(steps // TASK_STEPS)))
     ranges = iter([(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)])
     if threads <= 1:
         for start, stop in ranges:

@@ -53,7 +53,13 @@ class Survey:
         return [table[:, : self.rank], *table[:, self.rank :].unbind(1)]
 
     def solve(
-        self, A: Tensor, b: Tensor, w: Tensor, theta: Tensor, start: Tensor | None, stopping: Stopping
+        self,
+        A: Tensor,
+        b: Tensor,
+        w: Tensor,
+        theta: Tensor,
+        start: Tensor | None,
+        stopping: Stopping,
     ) -> Solution:
         """Solve on gathered rows. The result's x has all the columns."""
         task, columns = self.task, self.columns

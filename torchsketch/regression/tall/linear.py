@@ -25,13 +25,19 @@ def sample_size(n: int, d: int) -> int:
     """About what balances a round's pass against its solve."""
     return int(SIZE[0] * d + SIZE[1] * min(n, 2**24) ** 0.5)
 
+
 SIZE = [40, 6]
+
 
 def _band(survey: Survey, distance: Tensor, ties: float, size: int) -> float:
     """The limit at which about `size` rows are kept, besides those within `ties` of zero."""
     # The top bits of a float32 are its logarithm, here in half octaves.
-    counts = survey.shards.total(torch.bincount(distance.view(torch.int32) >> 22, minlength=512)[:510])
-    edges = (torch.arange(1, 511, dtype=torch.int32, device=counts.device) << 22).view(torch.float32)
+    counts = survey.shards.total(
+        torch.bincount(distance.view(torch.int32) >> 22, minlength=512)[:510]
+    )
+    edges = (torch.arange(1, 511, dtype=torch.int32, device=counts.device) << 22).view(
+        torch.float32
+    )
     present = (counts * (edges > ties)).nonzero()[:, 0]
     edges, counts = edges[present].clamp_max(1e38), counts[present].float()
     kept = (edges[:, None] / edges).clamp_max(1) ** TAIL @ counts
@@ -111,7 +117,11 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
         if trial[2] <= value + 4 * noise and (whole or everything):
             x, (scores, sums, value, noise) = found.x, trial
             rows = torch.cat([high_bits.long() << 20 | low_bits.long(), index.new_full((1,), -1)])
-            active = None if found.active is None else torch.where(found.active[0, 0] < 0, -1, rows[found.active[0, 0]])
+            active = (
+                None
+                if found.active is None
+                else torch.where(found.active[0, 0] < 0, -1, rows[found.active[0, 0]])
+            )
             dual = rows, slopes
             size = size if iteration < 6 else 2 * size
             exact = bool(shrink > 1 - eps**0.4) and bool(share > 1 - eps**0.4)
@@ -119,9 +129,16 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
             size, exact = 3 * size, False
         gap = relative_gap(value - bound, value, noise)
         stopping.report(iteration, float(gap))
-        if everything or (gap <= stopping.tol and active is not None and (exact or perfect or not stopping.polish)):
+        if everything or (
+            gap <= stopping.tol and active is not None and (exact or perfect or not stopping.polish)
+        ):
             break
-        if gap <= stopping.tol and dual is not None and task.ridge is not None and (exact or not stopping.polish):
+        if (
+            gap <= stopping.tol
+            and dual is not None
+            and task.ridge is not None
+            and (exact or not stopping.polish)
+        ):
             break
 
     count = torch.tensor(iteration, device=x.device)

@@ -80,6 +80,8 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
     dropped = torch.zeros_like(z, dtype=torch.bool)
     stopping = replace(stopping, max_iter=300) if stopping.rescue else stopping
     space = _TallSpace(survey, b)
-    z, value, gap, iterations = newton(task.form, space, P, dropped, theta.view(1, 1, 1), z, stopping)
+    z, value, gap, iterations = newton(
+        task.form, space, P, dropped, theta.view(1, 1, 1), z, stopping
+    )
     x = basis.coefficients(torch.nn.functional.pad(z, (0, task.design.width - rank)))[0, 0]
     return Solution(x, value.view(()), gap.view(()), iterations[0], basis.T, basis.rank)

@@ -134,7 +134,12 @@ def solve(task: Task, passes: Passes, stopping: Stopping) -> Solution:
             gain = eps**0.5 if stopping.polish else 1e-2
             most = stopping.max_iter - iterations
             step, used = _conjugate_gradients(task, passes, T, g, gain, most)
-        x = x + basis.coefficients(torch.nn.functional.pad(step, (0, design.width - T.shape[1]))[None])[0]
+        x = (
+            x
+            + basis.coefficients(
+                torch.nn.functional.pad(step, (0, design.width - T.shape[1]))[None]
+            )[0]
+        )
         previous, iterations = size, iterations + used
     if not sketched:  # The last correction is known to far better than its own size.
         x, value = x + g @ T.T, (squares - size * size).clamp_min(0).sqrt()

@@ -1,0 +1,72 @@
+"""The L1 best-fit hyperplane: section 6 of Sohler and Woodruff's paper."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _inputs
+from .._inputs import Array
+from .._shards import agree
+from .._transforms import eager, inspect
+from ..losses import L1
+from ..regression import regress
+
+
+class Hyperplane(NamedTuple):
+    """The plane normal . x = offset. The largest entry of `normal` has absolute value 1.
+
+    With that scale, a point's L1 distance to the plane is abs(normal . x - offset).
+    """
+
+    normal: Tensor
+    offset: Tensor
+    cost: Tensor
+    """The sum of the points' distances."""
+
+
+def _read(points: Array, affine: bool, options: dict[str, Any]) -> Tensor:
+    for name in {"loss", "intercept", "ridge", "constraints"} & options.keys():
+        raise ValueError(f"{name} is not an option of l1_hyperplane")
+    points = _inputs.floating(_inputs.as_tensor("points", points))
+    if points.ndim < 2 or points.shape[-1] < 2:
+        raise ValueError(
+            f"points must have shape (..., n, d) with d >= 2, got {tuple(points.shape)}"
+        )
+    n, d = points.shape[-2:]
+    needed = d - 1 + _inputs.flag("affine", affine)
+    if n < needed and options.get("group") is None:
+        raise ValueError(f"too few points: this plane in {d} dimensions needs {needed}, got {n}")
+    if options.get("check_finite", True):
+        inspect(lambda table: _inputs.require_finite("points", table), points)
+    return points
+
+
+@eager
+def l1_hyperplane(points: Array, affine: bool = True, **options: Any) -> Hyperplane:
+    """The hyperplane with the least sum of L1 distances to `points` (..., n, d).
+
+    The shortest L1 path to a plane runs along one axis, so this takes the best of d L1 fits, each of
+    one coordinate on the others. The result is differentiable in the points.
+
+    Args:
+        affine: If False, the plane passes through the origin.
+        options: Those of `regress` that leave the problem as it is, such as `sketch` and `weights`.
+
+    >>> plane = l1_hyperplane([[0.0, 1.0], [2.0, 2.0], [4.0, 3.0], [6.0, 4.0], [3.0, 3.0]])
+    >>> plane.normal.round(decimals=9).tolist(), round(plane.cost.item(), 9)
+    ([-0.5, 1.0], 0.5)
+    """
+    if options.get("group") is not None:
+        agree(options["group"], lambda: (0, {"d": _read(points, affine, options).shape[-1]}))
+    points, planes = _read(points, affine, options), []
+    for axis in range(points.shape[-1]):
+        others = torch.cat([points[..., :axis], points[..., axis + 1 :]], -1)
+        fit = regress(others, points[..., axis], L1(), intercept=affine, **options)
+        offset, cost = fit.intercept[..., None], fit.objective[..., None]
+        normal = [-fit.coef[..., :axis], torch.ones_like(cost), -fit.coef[..., axis:]]
+        plane = torch.cat([*normal, offset, cost], -1)
+        planes.append(plane / plane[..., :-2].abs().amax(-1, keepdim=True))
+    stacked = torch.stack(planes, -2)
+    best = stacked.take_along_dim(stacked[..., -1:].argmin(-2, keepdim=True), -2)[..., 0, :]
+    return Hyperplane(best[..., :-2], best[..., -2], best[..., -1])

@@ -1,0 +1,61 @@
+"""What the matrix decompositions share: one matrix at a time, dense or sparse."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .. import _inputs
+from .._design import Design
+from .._inputs import Array
+from .._transforms import full_precision, inspect
+from ..sampling.passes import draws
+
+
+class Matrix:
+    """One matrix, with products from either side."""
+
+    def __init__(self, A: Tensor) -> None:
+        self.A, self.rows = A, Design.of(A, A.dtype)
+        self.columns = Design.of(A.t(), A.dtype)
+        self.n, self.d = A.shape
+        self.sparse = self.rows.pattern is not None
+
+    def times(self, right: Tensor) -> Tensor:
+        return self.rows.times(right.T[None])[0].T
+
+    def after(self, left: Tensor) -> Tensor:
+        """left @ A."""
+        return self.columns.times(left[None])[0]
+
+    def leading(self, k: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The truncated SVD (U, S, V^T), by randomised subspace iteration."""
+        width = min(self.n, self.d, 2 * k + 10)
+        Q = torch.linalg.qr(
+            self.times(draws("gaussian", self.rows.values, width, self.d, 0, seed, 0))
+        ).Q
+        for _ in range(2):
+            Q = torch.linalg.qr(self.times(torch.linalg.qr(self.after(Q.T).T).Q)).Q
+        U, S, Vh = torch.linalg.svd(self.after(Q.T), full_matrices=False)
+        return Q @ U[:, :k], S[:k], Vh[:k]
+
+
+def read(A: Array, k: int) -> tuple[Tensor, int]:
+    """The checked matrices and rank."""
+    A = _inputs.matrix("A", A)
+    k = _inputs.integer("the rank k", k, 1, min(A.shape[-2:]))
+    inspect(lambda table: _inputs.require_finite("A", table), A)
+    return A, k
+
+
+def each_matrix(A: Tensor, decompose: Callable[[Tensor], Sequence[Tensor]]) -> list[Tensor]:
+    """Decompose each matrix of a batch, in at least single precision, and stack the results."""
+    wide, batch = A.to(_inputs.at_least_single(A.dtype)), A.shape[:-2]
+    with full_precision(A.device):
+        if not batch:
+            results = list(decompose(wide.to_sparse_coo() if A.layout != torch.strided else wide))
+        else:
+            members = list(wide.flatten(0, -3)) or [wide.new_zeros(A.shape[-2:])]
+            fields = zip(*map(decompose, members), strict=True)
+            results = [torch.stack(f)[: batch.numel()].reshape(*batch, *f[0].shape) for f in fields]
+    return [result.to(A.dtype) if result.is_floating_point() else result for result in results]

@@ -1,0 +1,5 @@
+"""One-pass regression in the turnstile model."""
+
+from .stream import StreamingRegression
+
+__all__ = ["StreamingRegression"]

@@ -1,0 +1,231 @@
+"""`StreamingRegression`."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .. import _inputs
+from .._errors import MAX_ENTRIES, MAX_STREAM_ROWS, check_limit
+from .._inputs import Array
+from .._kernels import use_kernels
+from .._kernels.levels import Layout, least_size
+from .._shards import agree
+from .._state import Versioned, differences
+from .._transforms import eager, full_precision
+from ..decompositions import Hyperplane, l1_hyperplane
+from ..losses import L1, Loss, Lp, Quantile
+from ..regression import Fit, regress
+from .recovery import recover
+
+_LARGEST = 1e150
+"""Sums of larger values, or their squares, could overflow the state for good."""
+
+
+@contextlib.contextmanager
+def _whole() -> Iterator[None]:
+    """Hold back Ctrl-C, which would otherwise leave an update in some tables and not in others."""
+    if threading.current_thread() is not threading.main_thread() or not callable(
+        handler := signal.getsignal(signal.SIGINT)
+    ):
+        yield
+        return
+    held: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *event: held.append(event))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])
+
+
+class StreamingRegression(Versioned):
+    """Fits a table that is seen once, as additions to its rows or entries in any order.
+
+    The state is a linear function of the table, in float64, so deletions are negative updates and
+    streams over parts of the data merge by addition. It carries no gradient. Do not update one
+    stream from several threads at once; give each its own, and merge them.
+
+    Args:
+        n: Row indices lie in [0, n). Keep it tight: unused indices waste state, and `solve` scans
+            them all.
+        d: The columns of A. In `update_entries`, column d is b.
+        loss: `L1` (the default), `Lp` with 1 <= p <= 2, or `Quantile`.
+        size: The rows of state; by default 3000 (d + 1). At n or more, the table is kept exactly.
+        seed: Streams merge only if they share it. None draws one from torch's generator.
+
+    >>> stream = StreamingRegression(n=3, d=1)
+    >>> _ = stream.update([0, 1, 2], [[1.0], [2.0], [3.0]], [2.0, 4.0, 6.0])
+    >>> round(stream.solve().coef.item(), 9)
+    2.0
+    """
+
+    state: Tensor
+
+    def __init__(
+        self,
+        n: int,
+        d: int,
+        loss: Loss | None = None,
+        size: int | None = None,
+        seed: int | None = 0,
+    ) -> None:
+        super().__init__()
+        n, d, loss = (
+            _inputs.integer("n", n, 1),
+            _inputs.integer("d", d, 1),
+            L1() if loss is None else loss,
+        )
+        if not (isinstance(loss, Quantile) or (isinstance(loss, Lp) and loss.p <= 2)):
+            raise ValueError(f"loss must be L1, Lp with 1 <= p <= 2, or Quantile; got {loss!r}")
+        check_limit("n", n, MAX_STREAM_ROWS, "number the rows consecutively")
+        size = (
+            3000 * (d + 1) if size is None else _inputs.integer("size", size, least_size(n, d + 1))
+        )
+        size = min(size, n)
+        check_limit("size * (d + 1)", size * (d + 1), MAX_ENTRIES // 2, "use a smaller size")
+        self.n, self.d, self.size, self.loss, self.seed = (
+            n,
+            d,
+            size,
+            loss,
+            _inputs.seed_or_draw(seed),
+        )
+        self._layout = Layout.of(n, d + 1, size, self.seed)
+        self.register_buffer("state", torch.zeros(size, d + 1, dtype=torch.float64))
+
+    def _settings(self) -> dict[str, Any]:
+        return {"n": self.n, "d": self.d, "size": self.size, "seed": self.seed}
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self._settings().items())
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow a model to another device, but never to another type."""
+        state = self.state
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        if self.state.dtype != state.dtype:
+            self.state = state.to(self.state.device)
+        return self
+
+    def _index(self, name: str, value: Array, bound: int) -> Tensor:
+        if isinstance(value, range):
+            value = torch.arange(value.start, value.stop, value.step, device=self.state.device)
+        unsigned = getattr(getattr(value, "dtype", None), "kind", None) == "u"
+        index = _inputs.as_tensor(name, value.astype("int64") if unsigned else value)
+        if index.ndim > 1 or (
+            index.numel() and (index.is_floating_point() or index.dtype == torch.bool)
+        ):
+            raise ValueError(
+                f"{name} must be integers along one axis, got {index.dtype} of shape {tuple(index.shape)}"
+            )
+        index = index.to(self.state.device, torch.int64)
+        if index.numel() and not 0 <= (ends := index.aminmax()).min <= ends.max < bound:
+            _inputs.require(
+                name, index, (index >= 0) & (index < bound), f"between 0 and {bound - 1}"
+            )
+        return index
+
+    def _values(self, name: str, value: Array, shape: tuple[int, ...]) -> Tensor:
+        labels = getattr(value, "columns", None)
+        values = _inputs.floating(_inputs.as_tensor(name, value)).detach().resolve_neg()
+        if values.shape != shape and not (values.numel() == 0 and 0 in shape):
+            raise ValueError(f"{name} must have shape {shape}, got {tuple(values.shape)}")
+        values = values.to(self.state.device, _inputs.at_least_single(values.dtype)).reshape(shape)
+        if values.numel() and not max(abs(float(end)) for end in values.aminmax()) <= _LARGEST:
+            _inputs.require_finite(name, values, 2, labels)
+            _inputs.require(name, values, values.abs() <= _LARGEST, f"at most {_LARGEST:g} in size")
+        return values
+
+    def _add(self, index: Tensor, columns: Tensor | None, A: Tensor, b: Tensor) -> None:
+        state, layout = self.state, self._layout
+        if layout.keys and use_kernels(state) and state.is_contiguous():
+            from .._kernels.cpu.levels import ingest
+
+            with _whole():
+                ingest(layout, state, index, columns, A, b)
+            return
+        values = torch.cat([A.double(), b[:, None]], 1)
+        with _whole():
+            for rows, factors in layout.placements(index):
+                if columns is None:
+                    state.index_add_(0, rows, values * factors[:, None])
+                else:
+                    state.index_put_((rows, columns), b * factors, accumulate=True)
+
+    @eager
+    def update(self, rows: Array, A_rows: Array, b_rows: Array) -> Self:
+        """Add `A_rows` (m, d) and `b_rows` (m) to the `rows` (m). A bad update changes nothing."""
+        _inputs.common_device(A_rows=A_rows, b_rows=b_rows, **{"the stream": self.state})
+        index = self._index("rows", rows, self.n)
+        A = self._values("A_rows", A_rows, (*index.shape, self.d))
+        b = self._values("b_rows", b_rows, tuple(index.shape))
+        self._add(index.reshape(-1), None, A.reshape(-1, self.d), b.reshape(-1).double())
+        return self
+
+    @eager
+    def update_entries(self, i: Array, j: Array, delta: Array) -> Self:
+        """Add `delta` to entries (i, j) of [A b]. Each argument is one number or one axis of them."""
+        _inputs.common_device(delta=delta, **{"the stream": self.state})
+        index, columns = self._index("i", i, self.n), self._index("j", j, self.d + 1)
+        delta = _inputs.as_tensor("delta", delta)
+        shapes = {"i": tuple(index.shape), "j": tuple(columns.shape), "delta": tuple(delta.shape)}
+        if delta.ndim > 1 or len(set(shapes.values()) - {()}) > 1:
+            raise ValueError(f"i, j and delta must have one length, got shapes {shapes}")
+        given = index, columns, self._values("delta", delta, shapes["delta"]).double()
+        index, columns, values = (t.reshape(-1) for t in torch.broadcast_tensors(*given))
+        self._add(index, columns, values.new_empty(len(values), 0), values)
+        return self
+
+    def merge(self, other: "StreamingRegression | None" = None, *, group: Any = None) -> Self:
+        """Add `other`'s data to this stream, or give every rank of `group` the data of all.
+
+        After a merge over a group each rank holds everything, so a second one would count it again.
+        """
+        if (other is None) == (group is None):
+            raise ValueError("merge takes either another stream or group=")
+        if other is None:
+            self.state.copy_(agree(group, lambda: (0, self._settings())).total(self.state))
+            return self
+        if not isinstance(other, StreamingRegression):
+            raise ValueError(
+                f"other must be a StreamingRegression, got {other!r}; pass a group as group="
+            )
+        if found := differences(self._settings(), other._settings()):
+            raise ValueError(f"cannot merge: {found} in the other stream")
+        self.state += other.state.to(self.state.device)
+        return self
+
+    def _sample(self, present_only: bool) -> tuple[Tensor, Tensor]:
+        with full_precision(self.state.device):
+            rows, weights = recover(self._layout, self.state)
+        if not present_only:
+            return rows, weights
+        # A row that was deleted leaves only rounding behind.
+        return rows, weights * (rows.abs() > 1e-10 * rows.abs().mean(0)).any(1)
+
+    @eager
+    @torch.no_grad()
+    def solve(self, *, intercept: bool = False) -> Fit:
+        """The fit of the data so far. Its objective is an estimate, and its gap NaN.
+
+        With `intercept`, a row of all zeros counts as absent.
+        """
+        rows, weights = self._sample(_inputs.flag("intercept", intercept))
+        fit = regress(rows[:, :-1], rows[:, -1], self.loss, weights=weights, intercept=intercept)
+        return replace(fit, gap=torch.full_like(fit.gap, torch.nan))
+
+    @eager
+    def hyperplane(self, *, affine: bool = False) -> Hyperplane:
+        """The L1 best-fit hyperplane of the rows of [A b], by default through the origin.
+
+        Its cost is an estimate. With `affine`, a row of all zeros counts as absent.
+        """
+        rows, weights = self._sample(_inputs.flag("affine", affine))
+        return l1_hyperplane(rows, affine, weights=weights)
