@@ -15,6 +15,8 @@ from torch import Tensor
 Array = Any
 """A tensor, a NumPy array, nested lists, a pandas table or series, or a SciPy sparse matrix."""
 
+NO_FLOAT64 = ("mps",)
+
 
 def integer(name: str, value: Any, least: int, most: int | None = None) -> int:
     """`value` as an int within the bounds."""
@@ -121,7 +123,7 @@ def as_tensor(name: str, value: Array, sparse: bool = False) -> Tensor:
 
 def widest(device: torch.device) -> torch.dtype:
     """The most precise float type that `device` has."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in NO_FLOAT64 else torch.float64
 
 
 def floating(tensor: Tensor) -> Tensor:

@@ -22,6 +22,9 @@ from ..losses.curves import UserCurve
 from .fit import Fit
 from .task import Task
 
+_SMALL_SPARSE = 2**14
+"""A sparse table with no more entries than this is quicker to treat as dense."""
+
 
 @dataclass(frozen=True)
 class Data:
@@ -146,6 +149,8 @@ def make_task(
     """
     A, dtype = data.A, data.working
     k, n = data.b.shape[-2:]
+    if A.layout != torch.strided and shards.rows(n) * A.shape[1] <= _SMALL_SPARSE:
+        A = A.to_dense()
     b, theta = flatten(data.b.to(dtype), batch, 2), flatten(data.theta.to(dtype), batch, 2)
     theta = theta.expand(-1, k, 1)
     per_table = [A.shape[:-2], getattr(ridge, "shape", ())]

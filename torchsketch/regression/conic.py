@@ -1,7 +1,9 @@
 """Fits through cvxpylayers: normalise the problem, solve it, and check the result."""
 
+import functools
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +19,9 @@ from ..solvers.problem import Stopping, relative_gap
 from .exact import fit_exactly
 from .options import Constraints
 from .task import Outcome, Task
+
+_AGREEMENT = 1e-4
+"""Solutions this close, in units of a typical residual, are the same point."""
 
 
 def _root(w: Tensor, p: float) -> Tensor:
@@ -78,91 +83,115 @@ def _refuse_unfit(task: Task) -> None:
     check_limit("n * d for cvxpylayers", n * task.design.width, MAX_CVXPY_ENTRIES, remedy)
 
 
+class _Frame(NamedTuple):
+    """x = origin + M z, such that z and the residuals over `size` are of about unit size."""
+
+    origin: Tensor
+    M: Tensor
+    size: Tensor
+    pinned: Tensor
+
+    def coefficients(self, z: Tensor) -> Tensor:
+        return self.origin + z[:, None] @ self.M.mT
+
+
+def _frame(task: Task, best: Outcome, constrained: bool, stopping: Stopping) -> _Frame:
+    """Centre on our own solver's answer, unless constraints may take the optimum far from it."""
+    A, b, w = task.design.values, task.b, task.w[:, None]
+    mass, origin = w.sum(-1, keepdim=True).clamp_min(1e-300), best.x
+    if constrained:
+        origin = origin * (torch.arange(A.shape[-1], device="cpu") >= task.counted)
+    fitted = task.design.times(origin)
+    sizes = (b - fitted).abs() + 1e-8 * fitted.abs()
+    size = (sizes * w).sum(-1, keepdim=True) / mass
+    if task.form.kind == "linear" and not constrained:  # Outliers must not set the scale.
+        middle = torch.where(w > 0, sizes, math.inf).sort().values
+        middle = middle.take_along_dim((w > 0).sum(-1, keepdim=True) // 2, -1)
+        size = torch.where(middle > 0, torch.minimum(middle, size), size)
+    size = size.masked_fill(size == 0, 1)
+    if constrained or task.ridge is not None:
+        spread = (w @ A**2 / mass).sqrt()
+        M = torch.diag_embed((size / spread.masked_fill(spread == 0, 1))[:, 0])
+        return _Frame(origin, M, size, torch.zeros_like(origin[:, 0]))
+    plain = fit_exactly(task._replace(form=SQUARES), stopping)
+    kept = kept_columns(plain.basis, plain.rank)
+    return _Frame(origin, plain.basis * kept * size * mass.sqrt(), size, (~kept[:, 0]).double())
+
+
+def _parameters(task: Task, frame: _Frame, constrained: bool) -> dict[str, Tensor]:
+    A, d = task.design.values, task.counted
+    target = ((task.b - frame.origin @ A.mT) / frame.size)[:, 0]
+    if task.form.kind == "linear" and not constrained:
+        target = target.clamp(-100, 100)  # Only a far row's side of the fit matters.
+    values, worth = _loss_parameters(task, A @ frame.M / frame.size, target, frame.size[:, 0])
+    units = frame.M.diagonal(dim1=1, dim2=2)[:, :d]
+    if task.ridge is not None:
+        ridge = task.ridge[:, :d] / worth * units
+        values |= {"ridge": ridge * units, "pull": 2 * ridge * frame.origin[:, 0, :d]}
+    return values | {"units": units, "pinned": frame.pinned}
+
+
+def _gap(task: Task, best: Outcome, value: Tensor) -> Tensor:
+    """The gap of an objective `value`, against our own solver's dual bound."""
+    terms = task.b.abs() + best.x.abs() @ task.design.values.abs().mT
+    r = task.b - task.design.times(best.x)
+    blurred = r + (8 * torch.finfo(r.dtype).eps * terms).copysign(r)
+    sharp, rounded = (task.form.value(v, task.w[:, None], task.theta) for v in (r, blurred))
+    return relative_gap(value - best.value / (1 + best.gap), value, (rounded - sharp)[..., 0])
+
+
 def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | None) -> Outcome:
-    """Without constraints, our own solver's dual bound checks the result; with them, cvxpy's status."""
+    """The solution and derivative from cvxpylayers, which itself reports no failure.
+
+    Without constraints, our own solver checks the solution. Clarabel's is good to about 1e-7, so where
+    the two agree to its accuracy, ours supplies the last digits. With constraints, cvxpy solves the
+    problem again for its status.
+    """
     _refuse_unfit(given)
     from ..solvers import cones, conic
 
-    task = _members(given)
-    A, b, d = task.design.values, task.b, task.counted
+    task, constrained = _members(given), constraints is not None
+    A, shift, b, w = task.design.values, task.design.shift, task.b, task.w
     good = (A.detach().sum((1, 2)) + b.detach().sum((1, 2))).isfinite()[:, None, None]
-    A, b = torch.where(good, A, 0), torch.where(good, b, 0)
-    task = task.holding(A, task.design.shift, b, task.w, task.theta, task.ridge)
+    used = good & (w > 0)[:, None]
+    A, b = torch.where(used.mT, A, 0), torch.where(used, b, 0)
+    task = task.holding(A, shift, b, w, task.theta, task.ridge)
     fixed = task.holding(*(t if t is None else t.detach() for t in task.tensors))
-    own = Stopping(1e-12, rescue=False, data_eps=stopping.data_eps)
-    best = fit_exactly(fixed, replace(own, tol=min(stopping.tol, 1e-9) / 16, rescue=True))
-
-    # x = origin + M z, with residuals and z of about unit size.
-    mass = fixed.w.sum(-1)[:, None, None].clamp_min(1e-300)
-    whiten = constraints is None and task.ridge is None
-    plain = fit_exactly(fixed._replace(form=SQUARES, ridge=None), own)
-    origin = plain.x if whiten else best.x.clone()
-    origin[..., : 0 if constraints is None else d] = 0
-    size = (fixed.b - fixed.design.times(origin)).abs() + 1e-8 * fixed.b.abs()
-    size = size @ fixed.w[..., None] / mass
-    size = size.masked_fill(size == 0, 1)
-    kept = kept_columns(plain.basis, plain.rank)
-    spread = (fixed.w[:, None] @ A.detach() ** 2 / mass).sqrt()
-    units = size / spread.masked_fill(spread == 0, 1)
-    M = plain.basis * kept * size * mass.sqrt() if whiten else torch.diag_embed(units[:, 0])
-    target = ((b - origin @ A.mT) / size)[:, 0]
-    values, worth = _loss_parameters(task, A @ M / size, target, size[:, 0])
-    values |= {"units": units[:, 0, :d], "pinned": (~kept[:, 0]).double()}
-    if task.ridge is not None:
-        ridge = task.ridge[:, :d] / worth * values["units"]
-        values |= {"ridge": ridge * values["units"], "pull": 2 * ridge * origin[:, 0, :d]}
+    own = Stopping(min(stopping.tol, 1e-9), data_eps=stopping.data_eps)
+    best = fit_exactly(fixed, own)
+    frame = _frame(fixed, best, constrained, own)
     deficient = opaque(lambda rank: [bool((rank < A.shape[-1]).any())], best.rank)[0]
-    form = replace(task.form, mean=False)
-    shape = cones.Shape(
-        form, A.shape[1], A.shape[2], d, task.ridge is not None, whiten and deficient
-    )
-    layer = conic.layer_for(shape, constraints)
+    ridged, form = task.ridge is not None, replace(task.form, mean=False)
+    pinned = deficient and not (constrained or ridged)
+    shape = cones.Shape(form, A.shape[1], A.shape[2], task.counted, ridged, pinned)
+    values = _parameters(task, frame, constrained)
+    scale = opaque(lambda units: [units.median().item()], values["units"])[0] if constrained else 1
+    layer = conic.layer_for(shape, constraints, scale)
     tensors = [values[name] for name in layer.names]
     max_iter = 200 if stopping.rescue else stopping.max_iter
     z = conic.solve(layer, tensors, max_iter)
 
     def objective(z: Tensor) -> Tensor:
-        return fixed.objective(origin + z.detach()[:, None] @ M.mT)
+        return fixed.objective(frame.coefficients(z.detach()))
 
-    value = objective(z)
-    if constraints is None:
-        # Rounding in the predictions, as the loss feels it.
-        blur = 8 * torch.finfo(z.dtype).eps * (fixed.b.abs() + best.x.abs() @ A.detach().abs().mT)
-        r = fixed.b - fixed.design.times(best.x)
-        sharp, blurred = (
-            fixed.form.value(v, fixed.w[:, None], fixed.theta) for v in (r, r + blur.copysign(r))
-        )
-        noise = (blurred - sharp)[..., 0]
-        gap = relative_gap(value - best.value / (1 + best.gap), value, noise)
-    else:
-
-        def verify(*tensors: Tensor) -> list[Tensor]:
-            checked, statuses = layer.verify(list(tensors), max_iter)
-            for member, status in enumerate(statuses):
-                if status.startswith("infeasible"):
-                    raise ValueError(f"constraints are infeasible, for batch member {member}")
-            return [
-                checked,
-                torch.tensor([[s.startswith("optimal")] for s in statuses], device="cpu"),
-            ]
-
-        checked, solved = opaque(verify, *tensors)
-        z = with_value(torch.where(checked.isfinite(), checked, z.detach()), z)
+    if constrained:
+        checked, solved = opaque(functools.partial(layer.verify, max_iter), *tensors)
+        theirs, z = objective(z), with_value(torch.where(solved, checked, z.detach()), z)
+        value = objective(z)
         # The layer's own point, at which it differentiates, must be that optimum too.
-        value, theirs = objective(z), value
         solved = solved & ((value - theirs).abs() <= 1e-6 * (value + objective(z * 0)))
         gap = torch.zeros_like(value).masked_fill(~solved, math.inf)
-    x = origin + z[:, None] @ M.mT
-    if deficient and constraints is None:
+    else:
+        agreed = z.detach().abs().amax(1, keepdim=True) <= _AGREEMENT
+        z = z - z.detach() * agreed
+        value = torch.where(agreed, best.value, objective(z))
+        gap = torch.where(agreed, best.gap, _gap(fixed, best, value))
+    x = frame.coefficients(z)
+    if deficient and not constrained:
         tables = [(task.design, fixed.w)] if tracked(A) else []
-        x = implicit.least_norm(x, best.basis, best.rank, d, tables)
-    x, value, gap = (
-        torch.where(good, x, math.nan),
-        *(torch.where(good[..., 0], v, math.nan) for v in (value, gap)),
-    )
-    stopping.report(1, float(opaque(lambda gap: [gap.max().item()], gap)[0]))
-    x, value, gap, basis = (t.to(given.b) for t in (x, value, gap, best.basis))
-    iterations = torch.ones_like(gap, dtype=torch.int64)
-    return Outcome(x, value, gap, iterations, basis, best.rank.to(x.device)).regrouped(
-        given.b.shape[1]
-    )
+        x = implicit.least_norm(x, best.basis, best.rank, task.counted, tables)
+    value, gap = (torch.where(good[..., 0], v, math.nan).to(given.b) for v in (value, gap))
+    x, basis = torch.where(good, x, math.nan).to(given.b), best.basis.to(given.b)
+    opaque(lambda gap: [stopping.report(1, float(gap.max()))], gap)
+    found = Outcome(x, value, gap, torch.ones_like(gap).long(), basis, best.rank.to(x.device))
+    return found.regrouped(given.b.shape[1])

@@ -28,7 +28,9 @@ def _fit_maximum(task: Task, stopping: Stopping, small: bool = False) -> Outcome
         index = opaque(find, *task.tensors)[0]
         found = _fit_maximum(task.rows(index), stopping, True).regrouped(index.shape[1])
         # The rows' optimum bounds the table's from below.
-        value = task.objective(found.x.detach()).detach()
+        value = opaque(
+            lambda x, *tensors: [task.holding(*tensors).objective(x)], found.x, *task.tensors
+        )[0]
         noise = (
             16
             * torch.finfo(value.dtype).eps

@@ -108,7 +108,7 @@ def fit_on_coreset(task: Task, sample: Coreset, solver: Solver, stopping: Stoppi
             return index, factor
         x = fit_exactly(whole.rows(index, factor), replace(stopping, progress=None)).regrouped(k).x
         shares = coreset.with_residuals(
-            shares, design, b - design.times(x), w[:, None], form, theta
+            shares, design, b - whole.predictions(x), w[:, None], form, theta
         )
         return coreset.sample(shares, design, sample.m, seed, 1)
 

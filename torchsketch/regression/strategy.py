@@ -1,5 +1,8 @@
 """Chooses, by shape, between the direct solve and the tall strategies."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 
 from .._kernels import use_kernels
@@ -8,8 +11,11 @@ from ..sampling.passes import passes_over
 from ..solvers import direct
 from ..solvers.problem import Solution, Stopping
 from .tall import linear, smooth, squares
-from .tall.common import Survey, not_finite
+from .tall.common import Survey, not_finite, roots
 from .task import Task
+
+_DIRECT_ENTRIES = 2**27
+"""A tall fit that stalls falls back on the direct solve if the table is no larger than this."""
 
 
 def is_tall(task: Task) -> bool:
@@ -30,39 +36,46 @@ def is_tall(task: Task) -> bool:
     return n >= 200 * d and work >= 1e7
 
 
+def _joined(solutions: Sequence[Solution], dim: int) -> Solution:
+    """Join the solutions of several tables (dim 0), or of one table's targets (dim 1)."""
+    fields: list[Any] = [
+        parts[0]
+        if parts[0] is None or (dim and name in ("basis", "rank"))
+        else torch.cat(parts, dim)
+        for name, *parts in zip(Solution._fields, *solutions, strict=True)
+    ]
+    return Solution(*fields)
+
+
 def _solve_table(task: Task, stopping: Stopping) -> Solution:
-    passes, w = passes_over(task.design), task.w[0]
+    design, passes, linear_loss = task.design, passes_over(task.design), task.form.kind == "linear"
     if task.form.kind == "squares":
         return squares.solve(task, passes, stopping)
-    rows = w
-    if task.form.kind != "linear":
-        rows = w[:1].sqrt().expand_as(w) if w.stride(0) == 0 else w.sqrt()
+    rows = task.w[0] if linear_loss else roots(task.w[0])
     basis = sketched_basis(passes, rows, None if task.ridge is None else 2 * task.ridge, stopping)
     if basis is None:
         return not_finite(task)
     if basis.rank == 0:
         return solve_directly(task, stopping)
-    survey, strategy = (
-        Survey(task, passes, basis, rows),
-        linear if task.form.kind == "linear" else smooth,
-    )
-    finite = task.design.shards.sum(task.b[0]).isfinite()[:, 0].tolist()
-    failed = (
-        None
-        if all(finite)
-        else Solution(*(t if t is None else t[0, 0] if t.ndim > 1 else t for t in not_finite(task)))
-    )
-    found = [
-        strategy.solve(survey, b, theta, stopping) if good or failed is None else failed
-        for b, theta, good in zip(task.b[0], task.theta[0, :, 0], finite, strict=True)
-    ]
-    stacked = {
-        name: None
-        if getattr(found[0], name) is None
-        else torch.stack([getattr(s, name) for s in found])[None]
-        for name in ("x", "value", "gap", "iterations", "active", "dual")
-    }
-    return Solution(basis=basis.T, rank=basis.rank, **stacked)  # type: ignore[arg-type]
+    survey, found = Survey(task, passes, basis, rows), []
+    for index, finite in enumerate(design.shards.sum(task.b[0]).isfinite().flatten().tolist()):
+        b, theta = task.b[:, index : index + 1], task.theta[:, index : index + 1]
+        if finite:
+            found.append(
+                (linear if linear_loss else smooth).solve(survey, b[0, 0], theta, stopping)
+            )
+        else:
+            found.append(not_finite(task._replace(b=b))._replace(basis=basis.T, rank=basis.rank))
+    return _joined(found, 1)
+
+
+def _solve_tall(task: Task, stopping: Stopping) -> Solution:
+    found = _solve_table(task, stopping)
+    affordable = task.design.all_rows * task.design.width <= _DIRECT_ENTRIES
+    if stopping.rescue and affordable and (found.gap > stopping.tol).any():
+        again = solve_directly(task, stopping)
+        return again if again.gap.nan_to_num(0).max() < found.gap.nan_to_num(0).max() else found
+    return found
 
 
 def solve_directly(task: Task, stopping: Stopping) -> Solution:
@@ -77,6 +90,4 @@ def solve(task: Task, stopping: Stopping) -> Solution:
     """The optimum of a task that holds constants. Its `dual` covers the local rows."""
     if not is_tall(task):
         return solve_directly(task, stopping)
-    tables = [_solve_table(task.table(index), stopping) for index in range(len(task.b))]
-    fields = zip(*tables, strict=True)
-    return Solution(*(None if parts[0] is None else torch.cat(parts) for parts in fields))  # type: ignore[arg-type]
+    return _joined([_solve_tall(task.table(index), stopping) for index in range(len(task.b))], 0)

@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from .._design import Design
+from .._design import BLOCK_ENTRIES, Design
+from .._transforms import tracked
+from ..sampling.passes import passes_over
 from ..losses.form import Form
 from ..solvers.problem import Problem
 
@@ -58,10 +61,19 @@ class Task(NamedTuple):
             self.form, small, b.reshape(-1, 1, m), w.flatten(0, 1), theta, ridge, self.counted
         )
 
+    def predictions(self, x: Tensor) -> Tensor:
+        """A x over the local rows. Where no derivative is due, no offset in A costs precision."""
+        design = self.design
+        if design.pattern is not None or tracked(x, design.values):
+            return design.times(x)
+        if x.shape[:2] == (1, 1) and design.n * design.width > BLOCK_ENTRIES:
+            return passes_over(design).times(x[0, 0])[None, None]
+        return torch.cat([x @ block.mT for _, block in design.blocks()], -1)
+
     def objective(self, x: Tensor, known: Tensor | None = None) -> Tensor:
         """The objective (G, k) at x, on all the rows."""
         shards = self.design.shards
-        r = self.b - self.design.times(shards.share(x))
+        r = self.b - self.predictions(shards.share(x))
         hint = None if known is None or self.ridge is not None else known[..., None]
         loss = self.form.value(r, self.w[:, None], self.theta, shards, hint)
         return self.form.with_ridge(loss, x, self.ridge)

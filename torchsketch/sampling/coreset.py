@@ -99,7 +99,7 @@ def with_residuals(
     top = design.shards.max(r.abs() * (w > 0))
     z = (r / top.masked_fill(top == 0, 1)).abs().clamp_max(1)
     if form.p == math.inf:
-        return (shares + _shares(design, z**32 * (w > 0))) / 2
+        return sum((_shares(design, z**power * (w > 0)) for power in (2, 8, 32)), shares) / 4
     if form.kind != "linear":
         return 0.75 * shares + 0.25 * _shares(design, w * z ** (form.p or 1))
     # A quantile's fit hangs on its few rows on the steep side, so they get the larger shares.

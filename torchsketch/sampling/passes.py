@@ -71,9 +71,10 @@ class Passes:
         fitted = self.times(x)
         size = w @ (b.abs() + fitted.abs())
         r = fitted.neg_().add_(b)
-        y = w * torch.where(r < 0, r.new_full((), slopes[0]), slopes[1])
+        scores = (r * inverse).float()
+        y = w * torch.where(scores < 0, r.new_full((), slopes[0]), slopes[1])
         sums = torch.cat([self.design.pull(y[None, None])[0, 0], torch.stack([y @ r, size])])
-        return (r * inverse).float(), self.shards.total(sums)
+        return scores, self.shards.total(sums)
 
     def norms(self, T: Tensor) -> Tensor:
         """The float32 norm of each row times T, which has at most `DIRECTIONS` columns."""

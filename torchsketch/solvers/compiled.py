@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._kernels.cpu import basis, curves
 from .._kernels.cpu import solve as kernels
-from .._kernels.cpu.jit import buffer, scratch
+from .._kernels.cpu.memory import buffer, scratch
 from .._kernels.cpu.threads import parallel
 from ..losses.curves import CappedPower, FairCurve, Hyperbola, Power
 from ..losses.form import Form
@@ -45,7 +45,7 @@ def solve(form: Form, problem: Problem, stopping: Stopping, duals: bool = True) 
     buffers = tuple(map(buffer, (*tensors, blank if dual is None else dual)))
     pitch, width, space = basis.sizes(n, d)
     shape, strides = (k, n, d, pitch, width), (*A.stride(), *b.stride(), *w.stride())
-    stop = stopping.tol, stopping.max_iter, stopping.polish, ridge is not None
+    stop = stopping.tol, stopping.max_iter, stopping.polish, ridge is not None, stopping.gain
     rank_tol = stopping.rank_tol(n, d, torch.float64)
     options = rank_tol, not linear, start is not None, stop, dual is not None, kind, p
 

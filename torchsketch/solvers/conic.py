@@ -5,6 +5,7 @@ derivatives, and has layers that cannot be copied or shared between threads. So 
 bounded cache behind a lock, and derivatives pass through the functions here.
 """
 
+import math
 import threading
 import warnings
 from collections import OrderedDict
@@ -60,9 +61,10 @@ class Layer:
         with _lock:
             return cast(Tensor, self.layer(*tensors, solver_args=options)[0])
 
-    def verify(self, tensors: list[Tensor], max_iter: int) -> tuple[Tensor, list[str]]:
-        """Solve each member through cvxpy itself, which does report a status."""
-        solutions, statuses = [], []
+    def verify(self, max_iter: int, *tensors: Tensor) -> list[Tensor]:
+        """Solve each member through cvxpy itself, which does say whether it succeeded."""
+        solutions: list[Any] = []
+        solved: list[list[bool]] = []
         with _lock, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The status says the same.
             for member in zip(*tensors, strict=True):
@@ -75,13 +77,26 @@ class Layer:
                     status, z = self.problem.status, self.z.value
                 except cp.SolverError:
                     status, z = "failed", None
-                statuses.append(status)
+                if status.startswith("infeasible"):
+                    raise ValueError(f"constraints are infeasible, for batch member {len(solved)}")
+                solved.append([status.startswith("optimal")])
                 solutions.append(np.full(self.z.shape, np.nan) if z is None else z)
-        return torch.from_numpy(np.stack(solutions)), statuses
+        return [torch.from_numpy(np.stack(solutions)), torch.tensor(solved, device="cpu")]
 
 
-def layer_for(shape: Shape, constraints: Callable[[Any], Any] | None) -> Layer:
-    """The cached layer. `constraints` sees the coefficients in the caller's units."""
+def _divided(constraint: Any, scale: float) -> Any:
+    """The same constraint in units of `scale`. Clarabel itself rescales by 1e4 at most."""
+    if isinstance(constraint, cp.constraints.Inequality):
+        return constraint.expr / scale <= 0
+    return (
+        constraint.expr / scale == 0
+        if isinstance(constraint, cp.constraints.Equality)
+        else constraint
+    )
+
+
+def layer_for(shape: Shape, constraints: Callable[[Any], Any] | None, scale: float) -> Layer:
+    """The cached layer. `constraints` sees coefficients in the caller's units, of about `scale`."""
     z, parameters, listed = cp.Variable(shape.width), {}, []
     key: Hashable = shape
     if constraints is not None:
@@ -90,6 +105,7 @@ def layer_for(shape: Shape, constraints: Callable[[Any], Any] | None) -> Layer:
         listed = list(made) if isinstance(made, list | tuple) else [made]
         if not all(isinstance(item, cp.Constraint) for item in listed):
             raise ValueError(f"constraints must return a list of cvxpy constraints, got {made!r}")
+        listed = [_divided(item, 1024.0 ** round(math.log(scale, 1024))) for item in listed]
         key = shape, fingerprint(listed, {z.id: 0, parameters["units"].id: 1})
     with _lock:
         if key not in _cache:

@@ -49,6 +49,8 @@ class _State(NamedTuple):
     best: Tensor
     """The last point that was finite."""
     y: Tensor
+    first: Tensor
+    """The objective at the start."""
 
 
 def _sum(x: Tensor) -> Tensor:
@@ -83,7 +85,7 @@ def _vertex_bound(program: Program, z: Tensor, r: Tensor, active: Tensor, value:
 
 
 def _examine(stopping: Stopping, state: _State) -> tuple[_State, Tensor, Tensor]:
-    program, z, r, u, v, s, t, extra, bound, best, last = state
+    program, z, r, u, v, s, t, extra, bound, best, last, first = state
     eps, y = torch.finfo(r.dtype).eps, program.high - s
     value, slack = program.cost(r, z), _sum(torch.maximum(s * r, -t * r))
     found = _lower_bound(program, z, y, value, slack)
@@ -98,7 +100,7 @@ def _examine(stopping: Stopping, state: _State) -> tuple[_State, Tensor, Tensor]
         settled = 2 * _sum(r.abs() * (target * program.live) > slack) >= program.live
         settled |= slack <= 16 * eps * z.norm(dim=-1, keepdim=True)
         done &= settled | (value <= _noise(program, r))
-    done |= extra > POLISH_ITERATIONS
+    done |= (extra > POLISH_ITERATIONS) | (slack < stopping.gain * (first - value))
     best, y = torch.where(broken, best, z), torch.where(broken, last, y)
     return state._replace(extra=extra, bound=bound, best=best, y=y), done | broken, gap
 
@@ -178,13 +180,14 @@ def interior_point(program: Program, z: Tensor, stopping: Stopping) -> list[Tens
     near = (c + c * c / (torch.hypot(r, c) + r.abs())) / 2
     u, v, mu = near + r.clamp_min(0), near - r.clamp_max(0), c * (program.high - program.low) / 2
     zero = torch.zeros_like(c)
-    state = _State(program, z, r, u, v, mu / u, mu / v, zero, zero, z, torch.zeros_like(r))
+    y, first = torch.zeros_like(r), program.cost(r, z)
+    state = _State(program, z, r, u, v, mu / u, mu / v, zero, zero, z, y, first)
     keep = "best", "bound", "y"
     (z, bound, y), iterations = iterate(
         state, partial(_examine, stopping), _advance, keep, stopping
     )
     active = []
-    if program.P is None:
+    if program.P is None and not stopping.gain:
         z, *active = _vertex(program, z)
     r = program.b - z @ program.Q.mT
     value = program.cost(r, z)

@@ -8,7 +8,7 @@ come last and R has the rows of the identity there. P is the Gram matrix of Q's 
 import math
 from typing import Any
 
-from .jit import routine
+from .compiler import routine
 from .linalg import dot, fill, peak, pull, remove, subtract
 from .simd import Pointer
 from .tracing import traced
@@ -40,7 +40,7 @@ def carve(work: Pointer, pitch: int, n: int, width: int, d: int) -> tuple[Any, .
 @routine
 def _equilibrate(frame: Frame, shift: Pointer, norms: Pointer) -> bool:
     """Scale columns to unit norm, counting what was subtracted from them. False if not finite."""
-    Q, _, _, scale, order, rows, pitch, n, _, d = frame
+    Q, _R, _P, scale, order, rows, pitch, n, _width, d = frame
     mass = math.sqrt(dot(rows, rows, n))
     for j in range(d):
         column, floor = Q + j * pitch, abs(shift[j]) * mass
@@ -64,7 +64,7 @@ def _swap(a: Pointer, b: Pointer, count: int, step: int) -> None:
 @routine
 def _orthonormalise(frame: Frame, tol: float, norms: Pointer, spare: Pointer) -> int:
     """Modified Gram-Schmidt that takes the first column near the largest. Returns the rank."""
-    Q, R, _, scale, order, _, pitch, _, width, d = frame
+    Q, R, _P, scale, order, _rows, pitch, _n, width, d = frame
     sizes, rank = norms + d, 0
     fill(R, d * width, 0.0)
     while rank < d:
@@ -108,7 +108,7 @@ def _orthonormalise(frame: Frame, tol: float, norms: Pointer, spare: Pointer) ->
 @routine
 def coefficients(frame: Frame, z: Pointer, count: int, out: Pointer, step: int) -> None:
     """Write the coefficients for the first `count` coordinates z, which this overwrites."""
-    _, R, _, scale, order, _, _, _, width, d = frame
+    _Q, R, _P, scale, order, _rows, _pitch, _n, width, d = frame
     fill(z + count, d - count, 0.0)
     for j in range(d - 1, -1, -1):
         if j < count:
@@ -119,7 +119,7 @@ def coefficients(frame: Frame, z: Pointer, count: int, out: Pointer, step: int) 
 
 @routine
 def coordinates(frame: Frame, rank: int, x: Pointer, z: Pointer) -> None:
-    _, R, _, scale, order, _, _, _, width, d = frame
+    _Q, R, _P, scale, order, _rows, _pitch, _n, width, d = frame
     for j in range(d):
         z[j] = x[int(order[j])] * scale[j]
     for j in range(d):
@@ -141,7 +141,7 @@ def factor(
 
     Returns the rank, or -1 if A is not finite.
     """
-    Q, _, P, scale, order, rows, pitch, n, width, d = frame
+    Q, _R, P, scale, order, rows, pitch, n, width, d = frame
     tail = (n + 7) // 8 * 8
     for first in range(0, n, 64):
         for j in range(d):

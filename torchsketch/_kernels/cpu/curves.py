@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .jit import routine
+from .compiler import routine
 from .simd import Vector, absolute, exp, log, maximum, minimum, sqrt, where
 from .tracing import traced
 

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ..generator import DISTRIBUTIONS
+from .compiler import kernel
 from .generator import cauchy, child, children, exponential, gaussian, stable
-from .jit import Buffer, allocate, buffer, kernel, pointers
+from .memory import Buffer, allocate, buffer, pointers
 from .simd import lanes, store
 from .threads import parallel
 

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from .. import generator
+from .compiler import kernel, routine
 from .generator import children, parity, with_sign
-from .jit import Buffer, allocate, buffer, kernel, pointers, routine, scratch
+from .memory import Buffer, allocate, buffer, pointers, scratch
 from .simd import Pointer, Vector, lanes, load, load_first, prefetch, store, store_first, zeros
 from .threads import parallel
 from .tiling import add_parts, by_rows, partial_sums, row_parts

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from .basis import Frame
-from .jit import routine
+from .compiler import routine
 from .linalg import (
     EPS,
     Table,
@@ -134,10 +134,10 @@ def interior_point(
     frame: Frame, rank: int, work: Any, loss: tuple[float, ...], stop: Any, active: Pointer
 ) -> tuple[float, float, int]:
     """Improve z in place, leave the dual in the second vector; return value, gap and iterations."""
-    Q, _, P, _, _, scale, pitch, n, width, _ = frame
+    Q, _R, P, _scale, _order, scale, pitch, n, width, _d = frame
     vectors, H, short = work
     low, high, reach = loss
-    tol, max_iter, polish, ridged = stop
+    tol, max_iter, polish, ridged, gain = stop
     b, dual, r, nothing = split(vectors, pitch)
     u, v, s, t = split(vectors + 4 * pitch, pitch)
     weight, y, h, dy = split(vectors + 8 * pitch, pitch)
@@ -159,7 +159,7 @@ def interior_point(
         store(t, i, c * (high - low) / 2 / load(v, i))
     for j in range(width):
         best[j] = z[j]
-    bound, extra, iteration = 0.0, 0, 0
+    bound, extra, iteration, first = 0.0, 0, 0, 0.0
     while True:
         slacks, pairs, squares = zeros(r), zeros(r), zeros(r)
         for i in range(0, rows, 8):
@@ -178,6 +178,8 @@ def interior_point(
             break
         for j in range(d):
             best[j] = z[j]
+        first = first if iteration else value
+        max_iter = iteration if slack < gain * (first - value) else max_iter
         if ridged or slack <= tol * value + noise or iteration >= max_iter:
             pull(table, y, g)
             for j in range(d):
@@ -256,7 +258,7 @@ def interior_point(
     for j in range(d):
         z[j] = best[j]
     subtract(table, z, b, r)
-    if not ridged:
+    if not ridged and gain == 0:
         _vertex(table, width, z, (low, high), (r, nothing, u, H, short + 5 * width), active)
         subtract(table, z, b, r)
     value, noise = _cost(b, r, rows, low, high)

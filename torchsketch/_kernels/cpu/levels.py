@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..levels import REPETITIONS, ROUNDS, Layout
+from .compiler import kernel, routine, vectorised_kernel
 from .generator import below, child, with_sign
-from .jit import Buffer, buffer, kernel, pointers, routine, scratch
+from .memory import Buffer, buffer, pointers, scratch
 from .simd import Pointer, load, load_doubles, load_first, prefetch, store, store_first
 from .threads import parallel
 
@@ -43,7 +44,7 @@ def _add(
         )
 
 
-@kernel
+@vectorised_kernel
 def _ingest(buffers: tuple[Buffer, ...], shape: Any, layout: Any, start: int, stop: int) -> None:
     """Tasks are the repetitions, then the Cauchy sketch with the exact rows; they share no state."""
     state, index, columns, A, b, keys, cutoffs, integers, floats = pointers(buffers)

@@ -7,7 +7,7 @@ of eight rows and of four columns, so no loop here needs a remainder.
 import math
 from typing import Any
 
-from .jit import routine
+from .compiler import routine
 from .simd import (
     Pointer,
     Vector,

@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from .basis import Frame
+from .compiler import routine
 from .curves import HUBER, Curve, conjugate, evaluate, huber
 from .interior_point import relative_gap, split, typical
-from .jit import routine
 from .linalg import (
     EPS,
     add_gram,
@@ -36,7 +36,7 @@ def along(
     for i in range(0, rows, 8):
         x = load(r, i) * inverse - load(u, i) * t
         size = sqrt(x * x + floor)
-        f, slope, _ = huber(size, curve[2]) if curve[0] == HUBER else evaluate(curve, size)
+        f, slope, _bend = huber(size, curve[2]) if curve[0] == HUBER else evaluate(curve, size)
         slope = slope * load(w, i)
         level, pace = level + f * load(w, i), pace + slope * size
         if t != 0:
@@ -52,7 +52,7 @@ def _rescaled(
     if curve[2] == math.inf:  # One step is exact, and from the largest residual nothing overflows.
         sigma, tol = peak(vectors[0], rows) + mu + 1e-300, math.inf
     low, high = 0.0, math.inf
-    for _ in range(60):
+    for _step in range(60):
         level, pace, _ = along(curve, vectors, rows, 0.0, sigma, mu)
         if not level > 1e-200:
             break
@@ -71,15 +71,15 @@ def newton(
     frame: Frame, rank: int, work: Any, curve: Curve, loss: tuple[float, ...], stop: Any
 ) -> tuple[float, float, int]:
     """Improve z in place; return the value, gap and iterations. `unit` is 0 unless it is a norm."""
-    Q, _, P, _, _, root, pitch, n, width, _ = frame
+    Q, _, P, _, _, root, pitch, n, width, _d = frame
     vectors, H, short = work
     unit, limit = loss
-    tol, max_iter, polish, ridged = stop
+    tol, max_iter, polish, ridged, _gain = stop
     b, y, r, nothing = split(vectors, pitch)
     w, inverse_root, slope, bend = split(vectors + 4 * pitch, pitch)
-    u, scaled, _, _ = split(vectors + 8 * pitch, pitch)
+    u, scaled = vectors + 8 * pitch, vectors + 9 * pitch
     z, dz, Pz, g = split(short, width)
-    spare, Pdz, _, _ = split(short + 4 * width, width)
+    spare, Pdz = short + 4 * width, short + 5 * width
     rows, d = (n + 7) // 8 * 8, rank
     table, line = (Q, pitch, rows, d), (r, u, w)
     for i in range(0, rows, 8):
@@ -178,8 +178,8 @@ def newton(
         tilt, curving = dot(dz, Pz, d) / beta, dot(dz, Pdz, d) / beta
         t, low, low_slope, high, high_slope = length, 0.0, -decrement, math.inf, 0.0
         accepted = False
-        for _ in range(TRIALS):
-            trial, _, fall = along(curve, line, rows, t, sigma, mu)
+        for _trial in range(TRIALS):
+            trial, _pace, fall = along(curve, line, rows, t, sigma, mu)
             rise = tilt + t * curving - fall
             lower = rise <= 0 or trial + t * (tilt + t * curving / 2) <= level * (1 + 8 * EPS)
             accepted = lower and abs(rise) <= 0.3 * decrement

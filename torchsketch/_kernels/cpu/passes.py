@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .compiler import kernel, routine
 from .generator import below, child, with_sign
-from .jit import Buffer, allocate, buffer, kernel, pointers, routine, scratch
-from .simd import Pointer, Vector, lanes, load, load_doubles, prefetch, store, total, zeros
+from .memory import Buffer, allocate, buffer, pointers, scratch
+from .simd import Pointer, Vector, lanes, load, load_doubles, prefetch, store, total, where, zeros
 from .threads import parallel
 from .tiling import add_parts
 from .tracing import traced
@@ -23,7 +24,7 @@ DIRECTIONS = 16
 
 @routine
 def _load(A: Pointer, shift: Pointer, shape: Any, first: int, count: int, tile: Pointer) -> None:
-    _, d, width, height, _, down, across = shape
+    _n, d, width, height, _parts, down, across = shape
     A = A + first * down
     if across == 1:
         ahead = max(1, 2048 // (d + 1)) * down
@@ -49,7 +50,7 @@ def _sweep(
     buffers: tuple[Buffer, ...], shape: Any, mode: int, given: Any, start: int, stop: int
 ) -> None:
     A, shift, x, b, w, inverse, out, scores, sums, tile = pointers(buffers)
-    n, _, width, height, parts, _, _ = shape
+    n, _d, width, height, parts, _down, _across = shape
     b_step, w_step, low, high = given
     y = tile + height * width
     for part in range(start, stop):
@@ -73,7 +74,7 @@ def _sweep(
                 far += weight * (abs(target) + abs(y[i]))
                 if mode == SIGNS:
                     scores[first + i] = r * inverse[first + i]
-                    y[i] = weight * (low if r < 0 else high)
+                    y[i] = weight * where(scores[first + i] < 0, low, high)
                 else:
                     y[i] = weight * r
                 near += y[i] * r
@@ -109,7 +110,7 @@ def _put_norms(out: Pointer, sums: Any) -> None:
 @kernel
 def _norms(buffers: tuple[Buffer, ...], shape: Any, columns: int, start: int, stop: int) -> None:
     A, shift, T, out, tile = pointers(buffers)
-    n, _, width, height, parts, _, _ = shape
+    n, _d, width, height, parts, _down, _across = shape
     squares = tile + height * width
     for part in range(start, stop):
         end = n * (part + 1) // parts
@@ -128,7 +129,7 @@ def _norms(buffers: tuple[Buffer, ...], shape: Any, columns: int, start: int, st
 @kernel
 def _sketch(buffers: tuple[Buffer, ...], shape: Any, given: Any, start: int, stop: int) -> None:
     A, shift, scale, sums, tile = pointers(buffers)
-    n, _, width, height, parts, _, _ = shape
+    n, _d, width, height, parts, _down, _across = shape
     key, offset, m, nnz, scale_step = given
     band = m // nnz
     for part in range(start, stop):

@@ -1,10 +1,12 @@
 """Vector loads, stores, reductions and elementary functions for kernels."""
 
+import functools
 import math
 from typing import Any
 
 from llvmlite import ir
 
+from .compiler import REPLACEMENTS
 from .tracing import F32, F64, I32, I64, Value, traced
 
 Vector = Any
@@ -96,6 +98,13 @@ def absolute(a: Any) -> Vector:
 @traced
 def sqrt(a: Any) -> Vector:
     return a.unary("sqrt")
+
+
+REPLACEMENTS.update({abs: absolute, math.sqrt: sqrt})
+REPLACEMENTS[max] = traced(lambda *values: functools.reduce(maximum, values))
+REPLACEMENTS[min] = traced(lambda *values: functools.reduce(minimum, values))
+REPLACEMENTS[float] = traced(lambda value: value.to(F64))
+REPLACEMENTS[int] = traced(lambda value: value.to(I64))
 
 
 def _fold(a: Vector, combine: Any) -> Any:

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from .compiler import routine, vectorised_kernel
 from .generator import below, child, with_sign
-from .jit import Buffer, allocate, buffer, kernel, pointers, routine, scratch
+from .memory import Buffer, allocate, buffer, pointers, scratch
 from .simd import Pointer, lanes, load, load_first, prefetch, store, store_first
 from .threads import parallel
 from .tiling import add_parts, by_rows, partial_sums, row_parts
@@ -76,7 +77,7 @@ def _gather_rows(
             store_first(x + (i * pitch + c), width - c, sums)
 
 
-@kernel
+@vectorised_kernel
 def _apply(
     buffers: tuple[Buffer, ...],
     shape: tuple[int, ...],

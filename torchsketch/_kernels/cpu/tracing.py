@@ -5,6 +5,7 @@ its loops unroll and it costs numba almost nothing to compile. Vectors are 64 by
 LLVM splits them on machines with narrower registers.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,8 +14,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.datamodel import models
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import lower_builtin, register_model
+from numba.extending import register_model
+
+from .compiler import REPLACEMENTS, expose
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,7 +46,9 @@ def _operator(name: str, reflected: bool = False) -> Callable[["Value", Any], "V
     def method(self: "Value", other: Any) -> "Value":
         left, right = self.unify(other)[:: -1 if reflected else 1]
         builder = self.builder
-        if name[0] in "<>":
+        if name == "sdiv" and not left.is_float:
+            left, right = left.to(F64), right.to(F64)
+        if name[0] in "<>=":
             compare = builder.fcmp_ordered if left.is_float else builder.icmp_signed
             return Value(builder, compare(name, left.llvm, right.llvm))
         if left.is_float:
@@ -71,7 +75,9 @@ class Value:
         """Convert each lane's value."""
         if element == self.element:
             return self
-        if self.is_float:
+        if self.element == BIT:
+            name = "uitofp" if element in (F32, F64) else "zext"
+        elif self.is_float:
             name = {F64: "fpext", F32: "fptrunc"}.get(element, "fptosi")
         elif element in (F32, F64):
             name = "sitofp"
@@ -95,8 +101,12 @@ class Value:
         first = self.builder.insert_element(self.like(0).llvm, converted.llvm, I32(0))
         return Value(self.builder, first).shuffle([0] * self.count)
 
+    @property
+    def _rank(self) -> tuple[int, int]:
+        return self.count, list(_TO_NUMBA).index(self.element)
+
     def unify(self, other: Any) -> tuple["Value", "Value"]:
-        if isinstance(other, Value) and other.count > self.count:
+        if isinstance(other, Value) and other._rank > self._rank:
             return other.like(self), other
         return self, self.like(other)
 
@@ -127,7 +137,8 @@ class Value:
     __truediv__, __rtruediv__ = _operator("sdiv"), _operator("sdiv", reflected=True)
     __and__, __or__, __xor__ = _operator("and_"), _operator("or_"), _operator("xor")
     __lshift__, __rshift__ = _operator("shl"), _operator("lshr")  # A logical shift.
-    __lt__, __gt__ = _operator("<"), _operator(">")
+    __lt__, __gt__, __le__, __ge__ = map(_operator, ("<", ">", "<=", ">="))
+    __eq__ = _operator("==")  # type: ignore[assignment]
 
 
 class Address:
@@ -186,43 +197,29 @@ def _unwrap(context: Any, builder: Any, result: Any) -> Any:
     return context.get_dummy_value() if result is None else result.llvm
 
 
-def _register(function: Callable[..., Any], *patterns: tuple[Any, ...]) -> None:
-    """Let kernels call `function` on arguments whose types match one of `patterns`, or on any."""
-    results: dict[tuple[Any, ...], Any] = {}
+def traced(function: Function) -> Function:
+    """Make `function` callable from kernels. Other traced functions call it as plain Python."""
 
-    def generic(self: Any, args: tuple[Any, ...], keywords: Any) -> Any:
-        args = tuple(types.unliteral(arg) for arg in args)
-        if patterns and not any(all(map(isinstance, args, pattern)) for pattern in patterns):
-            return None
-        if args not in results:  # Learn the result's type by tracing into a scratch module.
-            kind = ir.FunctionType(ir.VoidType(), [_llvm_type(arg) for arg in args])
-            scratch = ir.Function(ir.Module(), kind, "scratch")
-            builder = ir.IRBuilder(scratch.append_basic_block())
-            values = [_wrap(builder, *pair) for pair in zip(args, scratch.args, strict=True)]
-            results[args] = _numba_type(function(*values))
-        return signature(results[args], *args)
+    @functools.cache
+    def signature_for(args: tuple[Any, ...]) -> Any:
+        """Learn the result's type by tracing into a scratch module."""
+        kind = ir.FunctionType(ir.VoidType(), [_llvm_type(arg) for arg in args])
+        scratch = ir.Function(ir.Module(), kind, "scratch")
+        builder = ir.IRBuilder(scratch.append_basic_block())
+        values = [_wrap(builder, *pair) for pair in zip(args, scratch.args, strict=True)]
+        return _numba_type(function(*values))(*args)
 
     def lower(context: Any, builder: Any, call: Any, args: Any) -> Any:
         values = [_wrap(builder, *pair) for pair in zip(call.args, args, strict=True)]
         return _unwrap(context, builder, function(*values))
 
-    template = type("Traced", (AbstractTemplate,), {"key": function, "generic": generic})
-    infer_global(function, types.Function(template))
-    for pattern in patterns or [(types.VarArg(types.Any),)]:
-        lower_builtin(function, *pattern)(lower)
-
-
-def traced(function: Function) -> Function:
-    """Make `function` callable from kernels. Other traced functions call it as plain Python."""
-    _register(function)
+    expose(function, signature_for, lower)
     return function
 
 
-for _name in ("add", "sub", "mul", "truediv", "lt", "gt"):
-    _register(
-        getattr(operator, _name),
-        (_VectorType, _VectorType),
-        (_VectorType, types.Number),
-        (types.Number, _VectorType),
-        *([(types.CPointer, types.Integer)] if _name == "add" else []),
-    )
+def _replace(operation: Callable[[Any, Any], Any]) -> None:
+    REPLACEMENTS[operation] = traced(lambda left, right: operation(left, right))
+
+
+for _name in ("add", "sub", "mul", "truediv", "lt", "gt", "le", "ge", "eq"):
+    _replace(getattr(operator, _name))

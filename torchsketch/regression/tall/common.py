@@ -26,6 +26,11 @@ def not_finite(task: Task) -> Solution:
     return Solution(x, x[..., 0], x[..., 0], rank.new_zeros(1, k), T, rank, active, dual)
 
 
+def roots(w: Tensor) -> Tensor:
+    """sqrt(w), which takes no memory if w is one number repeated."""
+    return w[:1].sqrt().expand_as(w) if w.stride(0) == 0 else w.sqrt()
+
+
 class Survey:
     """One table's rows as seen in its basis. The seed is fixed, so exact fits are repeatable."""
 
@@ -77,7 +82,7 @@ class Survey:
         A, b, w, chance = self.gather(index, b, (m * self.shares[index]).clamp_max(1))
         if len(b) == 0:
             return b.new_zeros(self.task.design.width)
-        rough = replace(stopping, tol=1e-4, rescue=False, polish=False)
+        rough = replace(stopping, tol=1e-3, rescue=False, polish=False)
         found = self.solve(A, b, w / chance, theta, None, rough)
         r = (b - A @ found.x[self.columns]).abs()
         if r.mean() > 10 * r.median():  # Outliers swell the objective, and so the rough tolerance.

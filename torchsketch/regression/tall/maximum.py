@@ -19,7 +19,7 @@ def deciding_rows(task: Task, fit: Callable[[Task], Outcome], stopping: Stopping
     index = sample(shares[:, None], design, size, 0, 0)[0].expand(-1, task.b.shape[1], -1)
     for _ in range(stopping.max_iter):
         x = fit(task.rows(index)).regrouped(index.shape[1]).x
-        r = (task.b - design.times(x)).abs_().mul_(counted[:, None])
+        r = (task.b - task.predictions(x)).abs_().mul_(counted[:, None])
         inside = design.pick_from(r, index).amax(-1, keepdim=True)
         worst, rows = r.topk(min(size, design.n))
         worst, order = shards.gather(worst, -1).topk(size)

@@ -1,7 +1,5 @@
 """Tall fits under smooth losses: Newton's method from a coreset's fit, with sampled Hessians."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -23,6 +21,7 @@ class _TallSpace:
         self.b, self.w = b[None, None], survey.task.w[None]
         self.rows = self.design.all_rows
         self.size = max(50 * survey.rank, self.rows // 24)
+        self.steps = 0
         self.weighted = self.w.stride(-1) != 0
         step = CPU_ROWS if b.is_cpu else 64 * CPU_ROWS
         self.parts = [slice(start, start + step) for start in range(0, max(1, len(b)), step)]
@@ -37,8 +36,13 @@ class _TallSpace:
         """Sample rows by their part in the Hessian's trace, and by their scores as a safeguard."""
         survey, bend = self.survey, curvature[0, 0]
         chance = (bend / self.shards.max(bend)).float().mul_(survey.shares)
-        chance.mul_(0.75 * self.size / self.shards.total(chance.sum()).clamp_min(1e-30))
-        chance.add_(survey.shares, alpha=0.25 * self.size)
+        self.steps += 1
+        size = self.size * 1.5 ** min(60, max(0, self.steps - 10))  # Slow progress earns more rows.
+        for _ in range(2 if self.steps > 3 else 1):  # No row can use more than a chance of 1.
+            chance.mul_(0.75 * size / self.shards.total(chance.sum()).clamp_min(1e-30)).clamp_max_(
+                1
+            )
+        chance.add_(survey.shares, alpha=0.25 * size)
         index = (survey.uniform < chance).nonzero()[:, 0]
         values = bend[index] / chance[index].clamp_max(1)
         H = bend.new_zeros(survey.rank, survey.rank)
@@ -72,16 +76,13 @@ class _TallSpace:
 
 
 def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solution:
-    """One target's fit. In the result, only `basis` and `rank` have batch axes."""
+    """One target's fit."""
     task, basis, rank = survey.task, survey.basis, survey.rank
     start = survey.first_fit(b, theta, 40 * rank + int(4 * task.design.all_rows**0.5), stopping)
     z = basis.coordinates(start[None, None])[..., :rank]
     P = None if task.ridge is None else (survey.T.T * 2 * task.ridge) @ survey.T[None]
     dropped = torch.zeros_like(z, dtype=torch.bool)
-    stopping = replace(stopping, max_iter=300) if stopping.rescue else stopping
     space = _TallSpace(survey, b)
-    z, value, gap, iterations = newton(
-        task.form, space, P, dropped, theta.view(1, 1, 1), z, stopping
-    )
-    x = basis.coefficients(torch.nn.functional.pad(z, (0, task.design.width - rank)))[0, 0]
-    return Solution(x, value.view(()), gap.view(()), iterations[0], basis.T, basis.rank)
+    z, value, gap, iterations = newton(task.form, space, P, dropped, theta, z, stopping)
+    x = basis.coefficients(torch.nn.functional.pad(z, (0, task.design.width - rank)))
+    return Solution(x, value[0], gap[0], iterations[None], basis.T, basis.rank)

@@ -14,7 +14,7 @@ from ...sampling.passes import Passes
 from ...solvers.basis import Basis, identity
 from ...solvers.problem import Solution, Stopping, relative_gap
 from ..task import Task
-from .common import not_finite
+from .common import not_finite, roots
 
 NNZ = 4
 
@@ -100,8 +100,7 @@ def solve(task: Task, passes: Passes, stopping: Stopping) -> Solution:
     sketched = basis is None
     if basis is None:
         m = max(8 * design.width, min(n // 16, 64 * design.width))
-        rows = w[:1].sqrt().expand_as(w) if w.stride(0) == 0 else w.sqrt()
-        basis = sketched_basis(passes, rows, task.ridge, stopping, m, NNZ)
+        basis = sketched_basis(passes, roots(w), task.ridge, stopping, m, NNZ)
         # With S the sketch, r - S^T S A T g is a feasible dual point, and norm(S)^2 is at most
         # the number of entries in S's fullest row.
         stretch = 2 * 8 * n / m + 100

@@ -1,10 +1,8 @@
-"""Compiling kernels, and handing tensors to them."""
+"""Handing tensors to kernels, and memory for their results."""
 
 import math
-import zlib
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numba
 import numpy as np
@@ -12,37 +10,8 @@ import torch
 from numba.extending import intrinsic
 from torch import Tensor
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 Buffer = np.ndarray[Any, Any]
-
-# Kernels allocate nothing, so they need no reference counting, and they assume nothing about NaN.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _NUMPY = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}
-
-# numba's cache notices changes to a kernel's own file alone, and kernels inline code from others.
-_SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
-
-
-def kernel(function: Function) -> Function:
-    """Compile an entry point that releases the GIL, and cache it if there is somewhere to."""
-    function.__qualname__ += f"_{_SOURCES:08x}"
-    try:
-        return cast(Function, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
-
-
-def routine(function: Function) -> Function:
-    """Compile a function that only kernels call."""
-    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
-    find = compiled.get_call_template
-
-    # numba would compile one copy for each integer constant that a caller passes.
-    def without_literals(args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        return find(tuple(numba.types.unliteral(arg) for arg in args), keywords)
-
-    compiled.get_call_template = without_literals
-    return cast(Function, compiled)
 
 
 def _pointers(typing_context: Any, buffers: Any) -> Any:

@@ -1,0 +1,38 @@
+# Each target sets up what it needs in a virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+DEVICE ?= cpu
+TORCH ?= torch==2.13.0
+BIN := $(VENV)/bin
+
+.PHONY: test lint demo bench notebooks check-install
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict torchsketch
+	$(BIN)/lint-imports
+
+demo: $(VENV)/.examples
+	$(BIN)/python -m examples.demo
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks --device $(DEVICE) $(ONLY)
+
+notebooks: $(VENV)/.dev
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+check-install: $(VENV)/.dev
+	$(BIN)/python -m tests.integration.check_install $(TORCH)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# The torch pin is for development; the package itself takes a range.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(TORCH)
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Runnable examples, and the data and set-ups that the notebooks share."""

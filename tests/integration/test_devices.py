@@ -1,0 +1,98 @@
+"""What a GPU would need of the portable path, checked on the CPU."""
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchsketch as ts
+from tests.reference import LOSSES, table
+from tests.sketches.test_contract import SKETCHES
+from torchsketch import _inputs
+from torchsketch.regression import strategy
+
+pytestmark = pytest.mark.usefixtures("portable")
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names, self.types = [], set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        out = func(*args, **(kwargs or {}))
+        self.names.append(func.__name__.split(".")[0])
+        self.types |= {leaf.dtype for leaf in tree_leaves(out) if isinstance(leaf, torch.Tensor)}
+        return out
+
+
+class HostReads(TorchFunctionMode):
+    READS = ("item", "tolist", "numpy", "nonzero", "__bool__", "__int__", "__float__", "__index__")
+
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.names += [func.__name__] * (func.__name__ in self.READS)
+        return func(*args, **(kwargs or {}))
+
+
+def workload(A, b):
+    """Every public call, forward and backward."""
+    results = [sketch(A) for sketch in MADE] + [ts.hadamard(A[:64], 0)]
+    for loss, _ in LOSSES.values():
+        for options in ({}, {"ridge": 0.1, "intercept": True}, {"sketch": CORESET}):
+            fit = ts.regress(A[:300], b[:300], loss, **options)
+            results += [fit.coef, fit.objective, loss(fit.predict(A), b)]
+    for name in ("L2", "L1", "Huber", "Linf"):
+        results.append(ts.regress(A[:, [0, 1, 1]], b, LOSSES[name][0], intercept=True).coef)
+    results += [ts.leverage_scores(A), ts.well_conditioned_basis(A, seed=0)[0], ts.lewis_weights(A)]
+    results += [ts.lasso(A, b, 0.5).coef, *ts.l1_hyperplane(A[:50]), ts.cur(A, 2, seed=0).U]
+    results += [ts.lasso(A, b, 0.5, sketch_size=20, seed=0).coef, *ts.low_rank(A[:20], 1, seed=0)]
+    sum(result.sum() for result in results).backward()
+    return results
+
+
+CORESET = ts.Coreset(100, seed=0)
+MADE = [make(seed=0) for make in SKETCHES.values()]
+
+
+@pytest.fixture
+def tall(monkeypatch):
+    monkeypatch.setattr(strategy, "is_tall", lambda task: task.design.all_rows > 2000)
+
+
+def test_nothing_is_created_on_another_device(tall):
+    A, b = table(3000, 3)
+    stream = ts.StreamingRegression(3000, 3, size=900)
+    with torch.device("meta"):  # Any tensor made without naming its device now lands here.
+        results = [*workload(A.requires_grad_(), b), stream.update(range(3000), A, b).solve().coef]
+    assert all(result.is_cpu and result.isfinite().all() for result in (*results, A.grad))
+
+
+@pytest.mark.filterwarnings("ignore::torchsketch.ConvergenceWarning")
+def test_a_device_without_float64_or_lstsq(tall, monkeypatch):
+    monkeypatch.setattr(_inputs, "NO_FLOAT64", ("cpu",))
+    A, b = table(3000, 3, dtype=torch.float32)
+    with Operations() as seen:
+        results = workload(A.requires_grad_(), b)
+    assert torch.float64 not in seen.types and "linalg_lstsq" not in seen.names
+    assert all(result.isfinite().all() for result in results)
+
+
+@pytest.mark.parametrize("name", SKETCHES)
+def test_sketches_read_nothing_back(name):
+    sketch, A = SKETCHES[name](), torch.randn(500, 3)
+    with HostReads() as reads:
+        sketch.adjoint(sketch(A), 500)
+    assert reads.names == []
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_one_host_read_an_iteration(name):
+    A, b = table(100, 4, (16,))
+    with HostReads() as reads:
+        fit = ts.regress(A, b, LOSSES[name][0])
+    assert len(reads.names) <= fit.iterations.max() + 7 and "numpy" not in reads.names

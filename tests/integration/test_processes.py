@@ -1,0 +1,105 @@
+"""Threads, forks, caches and Ctrl-C."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import torchsketch as ts
+from tests.reference import ROOT, table
+from torchsketch._kernels.cpu.threads import parallel
+
+
+def run(code, **environment):
+    command = [sys.executable, "-c", "import torch, torchsketch as ts\n" + textwrap.dedent(code)]
+    done = subprocess.run(
+        command, env=os.environ | environment, cwd=ROOT, timeout=240, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_heavy_imports_wait_for_their_first_use():
+    code = "import sys; print(*(m in sys.modules for m in ('numba', 'cvxpy', 'torch._dynamo')))"
+    assert run(code) == ["False"] * 3
+
+
+def test_calls_from_several_threads():
+    A, b = table(200, 4, (32,))
+    sketch = ts.SRHT(64, seed=0)
+
+    def work(solver):
+        return torch.cat(
+            [
+                sketch(A).flatten(),
+                ts.regress(A[:, :60], b[:, :60], ts.L1(), solver=solver).coef.flatten(),
+            ]
+        )
+
+    solvers = ["torch", "cvxpylayers"]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(work, solvers * 3))
+    assert all(torch.equal(result, results[i % 2]) for i, result in enumerate(results))
+    torch.testing.assert_close(results[0], work("torch"))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
+def test_forked_workers():
+    code = """
+        import os
+        torch.set_num_threads(2)
+        A, sketch = torch.randn(100_000, 8), ts.SparseSketch(16, seed=0)
+        expected = sketch(A)
+        loader = torch.utils.data.DataLoader(
+            range(4), collate_fn=lambda _: sketch(A), num_workers=2, multiprocessing_context="fork"
+        )
+        print(all(torch.equal(out, expected) for out in loader))
+        if (child := os.fork()) == 0:  # Unlike a DataLoader worker, this keeps both threads.
+            os._exit(int(sketch(A).tolist() != expected.tolist()))
+        print(os.waitpid(child, 0)[1], torch.get_num_threads())
+    """
+    assert run(code) == ["True", "0", "2"]
+
+
+def test_without_a_writable_cache():
+    code = """
+        import numba.core.caching
+        numba.core.caching.CacheImpl._locator_classes = []
+        print(ts.GaussianSketch(4, seed=0)(torch.ones(9)).isfinite().all().item())
+    """
+    assert run(code) == ["True"]
+
+
+def test_an_error_in_any_thread_reaches_the_caller():
+    def task(start, stop):
+        if start > 0:
+            raise KeyboardInterrupt
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            parallel(task, 8, 1e7)
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no signals")
+def test_ctrl_c_stops_a_long_fit():
+    code = """
+        import os, signal, threading
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        A = torch.randn(1, 3000, 30).double()
+        b = torch.randn(3000).double().expand(200_000, -1)  # Many minutes of work.
+        before = ts.regress(A, b[:4], ts.L1()).coef
+        threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            ts.regress(A, b, ts.L1())
+        except KeyboardInterrupt:
+            print(torch.equal(ts.regress(A, b[:4], ts.L1()).coef, before))
+    """
+    assert run(code) == ["True"]

@@ -1,0 +1,92 @@
+import pytest
+import torch
+from torch._subclasses import FakeTensor, FakeTensorMode
+
+import torchsketch as ts
+from tests.reference import close
+from tests.sketches.test_contract import SKETCHES, every
+
+
+@every
+def test_compiles_whole_and_follows_resampling(name):
+    torch.compiler.reset()
+    sketch, A = SKETCHES[name](seed=0), torch.randn(2, 40, 3, requires_grad=True)
+    compiled = torch.compile(sketch, fullgraph=True, backend="aot_eager")
+    for seed in range(10):  # More than the compiler's limit on recompiling.
+        dense, out = sketch.resample(seed).to_dense(40), compiled(A)
+        close(out, dense @ A, 1e-5)
+        sketch.resample()
+        close(torch.autograd.grad(out.sum(), A)[0], dense.sum(0)[:, None].expand_as(A), 1e-5)
+    close(compiled(A[:, :25]), sketch(A[:, :25]), 1e-5)
+
+
+def test_compiles_with_inductor():
+    model = torch.nn.Sequential(ts.SRHT(8, dim=-1), torch.nn.Tanh())
+    x = torch.randn(5, 32)
+    close(
+        torch.compile(lambda x: model(ts.hadamard(x)), fullgraph=True)(x),
+        model(ts.hadamard(x)),
+        1e-5,
+    )
+
+
+@every
+def test_exports(name):
+    sketch, A = SKETCHES[name](seed=0), torch.randn(40, 3)
+    shapes = None if name == "diagonal" else [{0: torch.export.Dim.DYNAMIC}]
+    program = torch.export.export(sketch, (A,), dynamic_shapes=shapes).module()
+    A = A if name == "diagonal" else torch.randn(55, 3)
+    close(program(A), sketch(A), 1e-6)
+
+
+@every
+def test_function_transforms(name, device):
+    sketch = SKETCHES[name](seed=0).to(device)
+    A, dense = (
+        torch.randn(4, 9, 2, dtype=torch.float64).to(device),
+        sketch.to_dense(9, torch.float64),
+    )
+    close(torch.vmap(sketch, in_dims=2)(A.permute(1, 2, 0)), dense @ A)
+    close(torch.func.jvp(sketch, (A,), (2 * A,))[1], 2 * dense @ A)
+    x = A[0, :, 0]
+    expected = torch.func.hessian(lambda x: (dense @ x.sin()).square().sum())(x)
+    for outer in (torch.func.jacrev, torch.func.jacfwd):
+        for inner in (torch.func.jacrev, torch.func.jacfwd):
+            close(outer(inner(lambda x: sketch(x.sin()).square().sum()))(x), expected)
+
+
+def test_an_ensemble_of_seeds():
+    sketches, A = [ts.SRHT(4) for _ in range(3)], torch.randn(10, 2)
+    buffers = torch.func.stack_module_state(sketches)[1]
+    out = torch.vmap(lambda state: torch.func.functional_call(sketches[0], state, A))(buffers)
+    close(out, torch.stack([sketch(A) for sketch in sketches]))
+
+
+@every
+def test_autocast_keeps_precision(name, any_device):
+    sketch, A = SKETCHES[name](seed=0), torch.randn(100, 3).to(any_device)
+    with torch.autocast(any_device.type, dtype=torch.bfloat16):
+        out, half = sketch(A), sketch(A.bfloat16())
+    assert torch.equal(out, sketch(A))
+    assert half.dtype == torch.bfloat16
+
+
+@every
+def test_meta_and_fake_tensors(name):
+    sketch, rows = SKETCHES[name](seed=0), 50 if name == "diagonal" else 13
+    A = torch.empty(2, 50, 3, device="meta", requires_grad=True)
+    sketch(A).sum().backward()
+    assert sketch(A).shape == (2, rows, 3) and A.grad.is_meta
+    with torch.device("meta"):
+        assert SKETCHES[name]()(A).is_meta
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        out = sketch(torch.empty(2, 50, 3))
+    assert out.shape == (2, rows, 3) and isinstance(out, FakeTensor)
+
+
+@pytest.mark.parametrize("kind", ["sparse", "srht", "gaussian"])
+@pytest.mark.parametrize("transpose", [False, True])
+def test_opcheck(kind, transpose, device):
+    x = torch.randn(2, 4 if transpose else 10, 3, device=device, requires_grad=True)
+    args = x, torch.tensor(3), None, kind, 4, 0.5, 2.0, 0, 10, 7, transpose
+    assert set(torch.library.opcheck(torch.ops.torchsketch.product, args).values()) == {"SUCCESS"}

@@ -1,0 +1,207 @@
+"""Compiling kernels with numba, in a fraction of its usual time.
+
+Left alone, numba optimises and assembles every helper once by itself and again inside each caller,
+and loads all its NumPy support before it reads a cached kernel. Kernels here need neither. The
+shortcuts override numba's methods on our own objects only, so under a numba that has renamed them
+compiling is merely slow again.
+"""
+
+import functools
+import gc
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding as llvm
+import numba
+from numba import types
+from numba.core import compiler, ir
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.ir_utils import build_definitions
+from numba.core.untyped_passes import IRProcessing
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# numba's cache notices changes to a kernel's own file alone, and kernels inline code from others.
+_FILES = [*Path(__file__).parent.glob("*.py"), *Path(__file__).parent.parent.glob("*.py")]
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(_FILES)))
+
+_UNUSED_PASSES = {
+    "LiteralPropagation",
+    "dead_branch_prune",
+    "find_literally",
+    "inline_closure_likes",
+    "inline_inlinables",
+    "inline_overloads",
+    "literal_unroll",
+    "make_function_op_code_to_jit_function",
+    "nopython_rewrites",
+    "reconstruct_ssa",
+    "rewrite_semantic_constants",
+    "strip_phis",
+    "with_lifting",
+}
+
+
+def _nothing(*_: Any) -> None:
+    pass
+
+
+def _optimise(library: Any) -> None:
+    """One run of LLVM. Hot loops are explicit vectors already, so unrolling would only add code."""
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_vectorization = library.vectorise
+    options.loop_unrolling = options.loop_interleaving = options.slp_vectorization = False
+    builder = llvm.create_pass_builder(library.codegen._tm, options)
+    builder.getModulePassManager().run(library._final_module, builder)
+
+
+def _library(name: str) -> Any:
+    library = cpu_target.target_context.codegen().create_library(name)
+    library._optimize_functions = _nothing
+    return library
+
+
+REPLACEMENTS: dict[Any, Callable[..., Any]] = {}
+"""What kernels call in place of an operator or built-in function.
+
+numba tries dozens of signatures for each `+`. These have one, and take vectors and pointers too.
+"""
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _Replace(FunctionPass):  # type: ignore[misc]
+    _name = "torchsketch_replace"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for block in state.func_ir.blocks.values():
+            statements, block.body = block.body, []
+            for statement in statements:
+                value, place = getattr(statement, "value", None), statement.loc
+                if isinstance(value, ir.Global) and callable(value.value):
+                    value.value = REPLACEMENTS.get(value.value, value.value)
+                elif isinstance(value, ir.Expr) and value.op in ("binop", "inplace_binop"):
+                    operation = value.fn if value.op == "binop" else value.immutable_fn
+                    if operation in REPLACEMENTS:
+                        name = block.scope.redefine("$operator", place)
+                        callee = ir.Global("operator", REPLACEMENTS[operation], place)
+                        block.body.append(ir.Assign(callee, name, place))
+                        statement.value = ir.Expr.call(name, [value.lhs, value.rhs], (), place)
+                block.body.append(statement)
+        state.func_ir._definitions = build_definitions(state.func_ir.blocks)
+        return True
+
+
+class _Lean(compiler.Compiler):  # type: ignore[misc]
+    """Without the passes for arrays, closures and variables that change type."""
+
+    def define_pipelines(self) -> Any:
+        (manager,) = super().define_pipelines()
+        manager.passes = [step for step in manager.passes if step[0].name() not in _UNUSED_PASSES]
+        manager.add_pass_after(_Replace, IRProcessing)
+        manager.finalize()
+        return [manager]
+
+
+class _Pipeline(_Lean):
+    vectorise = False
+
+    def compile_extra(self, function: Any) -> Any:
+        library = self.state.library = _library(function.__qualname__)
+        library.enable_object_caching()
+        if hasattr(llvm, "create_pass_builder") and hasattr(library.codegen, "_tm"):
+            library.vectorise = self.vectorise
+            library._optimize_final_module = functools.partial(_optimise, library)
+        collecting = gc.isenabled()
+        gc.disable()  # Each collection walks all of torch's objects.
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+class _VectorisingPipeline(_Pipeline):
+    vectorise = True
+
+
+def _entry(function: Function, pipeline: type[_Pipeline]) -> Function:
+    # Kernels allocate nothing, so they need no reference counting, and assume nothing about NaN.
+    options = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    jit = functools.partial(numba.njit, nogil=True, pipeline_class=pipeline, **options)
+    function.__qualname__ += f"_{_SOURCES:08x}"
+    try:
+        compiled = jit(cache=True)(function)
+    except RuntimeError:  # There is nowhere to write a cache.
+        return cast(Function, jit()(function))
+    cache = compiled._cache
+    load, save = getattr(cache, "_load_overload", cache.load_overload), cache.save_overload
+    cache.load_overload, cache.save_overload = _optional(load), _optional(save)
+    return cast(Function, compiled)
+
+
+def _optional(access: Callable[..., Any]) -> Callable[..., Any]:
+    """A cache that is full, read-only or damaged costs a compilation, never a fit."""
+
+    def attempt(*args: Any) -> Any:
+        try:
+            return access(*args)
+        except Exception:
+            return None
+
+    return attempt
+
+
+def kernel(function: Function) -> Function:
+    """Compile an entry point that releases the GIL, and cache it if there is somewhere to."""
+    return _entry(function, _Pipeline)
+
+
+def vectorised_kernel(function: Function) -> Function:
+    """As `kernel`, for one with hot scalar loops that LLVM should turn into vector loops."""
+    return _entry(function, _VectorisingPipeline)
+
+
+def expose(
+    function: Callable[..., Any],
+    signature_for: Callable[[tuple[Any, ...]], Any],
+    lower: Callable[..., Any],
+) -> None:
+    """Let kernels call `function`."""
+
+    def generic(self: Any, args: tuple[Any, ...], keywords: Any) -> Any:
+        return signature_for(tuple(types.unliteral(arg) for arg in args))
+
+    template = type("Exposed", (AbstractTemplate,), {"key": function, "generic": generic})
+    infer_global(function, types.Function(template))
+    lower_builtin(function, types.VarArg(types.Any))(lower)
+
+
+def routine(function: Function) -> Function:
+    """A function that only kernels call. It is optimised once, as part of the kernel."""
+
+    @functools.cache
+    def compiled(args: tuple[Any, ...]) -> Any:
+        flags = compiler.Flags()
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.nrt, flags.error_model = False, "numpy"
+        library = _library(function.__qualname__)
+        library._optimize_final_module = library._finalize_specific = _nothing
+        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+        contexts = cpu_target.typing_context, cpu_target.target_context
+        return compiler.compile_extra(*contexts, function, args, None, flags, {}, library, _Lean)
+
+    def lower(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        result = compiled(call.args)
+        context.add_linking_libs([result.library])
+        return context.call_internal_no_propagate(builder, result.fndesc, call, args)[1]
+
+    expose(function, lambda args: compiled(args).signature, lower)
+    return function
