@@ -157,7 +157,8 @@ class Design:
     def outer(self, y: Tensor, x: Tensor) -> Tensor:
         """The gradient in `values` of sum(y * times(x))."""
         if self.pattern is None:
-            return y.mT.to(self.values.dtype) @ x[..., : self.d].to(self.values.dtype)
+            y, x = y.mT.to(self.values.dtype), x[..., : self.d].to(self.values.dtype)
+            return y * x if x.shape[1] == 1 else y @ x
         terms = y.index_select(-1, self.pattern.rows) * x.index_select(-1, self.pattern.columns)
         return terms.sum(1).to(self.values.dtype)
 

@@ -83,8 +83,8 @@ class Shards:
 
         The result has `index`'s axes first. A negative index gives zeros.
         """
-        local = index - self.offset
-        mine = (local >= 0) & (local < n)
+        local = index if self.group is None else index - self.offset
+        mine = local >= 0 if self.group is None else (local >= 0) & (local < n)
         rows = select(local.clamp(0, max(0, n - 1)))
         return self.total(
             torch.where(mine.view(*mine.shape, *[1] * (rows.ndim - mine.ndim)), rows, 0)

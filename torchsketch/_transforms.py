@@ -128,3 +128,49 @@ def pullback(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor)
         return torch.autograd.grad(
             value, alias, cotangent.clone(), create_graph=nested, materialize_grads=True
         )[0]
+
+
+class _Deferred(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, expression: Any, shortcut: Any, value: Tensor, *tensors: Any) -> Tensor:
+        ctx.expression, ctx.shortcut = expression, shortcut
+        ctx.save_for_backward(*tensors)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        nested, needed = torch.is_grad_enabled(), ctx.needs_input_grad[3:]
+        with full_precision(grad.device):
+            if ctx.shortcut is not None and not nested:
+                return None, None, None, *ctx.shortcut(grad, needed, *ctx.saved_tensors)
+            with torch.enable_grad():
+                # Fresh aliases make these partial derivatives, even if one input leads to another.
+                given = [
+                    t.view_as(t) if need else t
+                    for t, need in zip(ctx.saved_tensors, needed, strict=True)
+                ]
+                inputs = [t for t, need in zip(given, needed, strict=True) if need]
+                out = ctx.expression(*given)
+                found = iter(
+                    torch.autograd.grad(out, inputs, grad, create_graph=nested, allow_unused=True)
+                    if out.requires_grad
+                    else ()
+                )
+        return None, None, None, *(next(found, None) if need else None for need in needed)
+
+
+def deferred(
+    value: Tensor,
+    expression: Callable[..., Tensor],
+    tensors: Sequence[Tensor | None],
+    shortcut: Callable[..., Sequence[Tensor | None]] | None = None,
+) -> Tensor:
+    """`with_value(value, expression(*tensors))`, evaluated only if a backward pass needs it.
+
+    `shortcut(grad, needed, *tensors)` may give the first derivatives more cheaply.
+    """
+    if tracked():
+        return with_value(value, expression(*tensors))
+    if not tracked(*tensors):
+        return value
+    return cast(Tensor, _Deferred.apply(expression, shortcut, value, *tensors))  # type: ignore[no-untyped-call]

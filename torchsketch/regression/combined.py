@@ -21,6 +21,7 @@ from ..sampling.sketching import sketch_table
 from ..sketches import GaussianSketch, OrliczEmbedding
 from ..sketches.base import output_rows, require_enough_rows
 from ..solvers import implicit, smoothing
+from ..solvers.least_norm import least_norm
 from ..solvers.maximum import HINGE, as_hinges
 from ..solvers.problem import Progress, Stopping
 from . import batch as batching
@@ -79,9 +80,7 @@ def _exact(tasks: Sequence[Task], stopping: Stopping, zeros: bool) -> Outcome:
         )
     if deficient:
         tables = [(design, term.w) for design, term in zip(designs, terms, strict=True)]
-        x = implicit.least_norm(
-            x, path.basis, path.rank, first.counted, tables if tracked(*tensors) else []
-        )
+        x = least_norm(x, path.basis, path.rank, first.counted, tables if tracked(*tensors) else [])
     x = x[..., :width]
     if zeros:
         # A zero of the penalty is left at about its smoothing, and does nothing for the fit.

@@ -13,8 +13,8 @@ from .._errors import MAX_CVXPY_ENTRIES, MAX_CVXPY_ROWS, check_limit
 from .._transforms import opaque, tracked, with_value
 from ..losses.curves import CappedPower, Hyperbola, UserCurve
 from ..losses.form import SQUARES
-from ..solvers import implicit
 from ..solvers.basis import kept_columns
+from ..solvers.least_norm import least_norm
 from ..solvers.problem import Stopping, relative_gap
 from .exact import fit_exactly
 from .options import Constraints
@@ -189,7 +189,7 @@ def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | Non
     x = frame.coefficients(z)
     if deficient and not constrained:
         tables = [(task.design, fixed.w)] if tracked(A) else []
-        x = implicit.least_norm(x, best.basis, best.rank, task.counted, tables)
+        x = least_norm(x, best.basis, best.rank, task.counted, tables)
     value, gap = (torch.where(good[..., 0], v, math.nan).to(given.b) for v in (value, gap))
     x, basis = torch.where(good, x, math.nan).to(given.b), best.basis.to(given.b)
     opaque(lambda gap: [stopping.report(1, float(gap.max()))], gap)

@@ -8,10 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._design import Design
-from .._transforms import opaque, tracked, with_value
+from .._transforms import deferred, opaque, tracked
 from ..solvers import implicit
+from ..solvers.least_norm import least_norm
 from ..solvers.maximum import HINGE, as_hinges
 from ..solvers.problem import Solution, Stopping
+from ..solvers.vertex import vertex
 from . import strategy
 from .tall.maximum import deciding_rows
 from .task import Outcome, Task
@@ -67,19 +69,22 @@ def fit_exactly(task: Task, stopping: Stopping, direct: bool = False) -> Outcome
     form, design, b, w, theta, ridge, counted = task
     x, differentiable = found.x, tracked(*task.tensors)
     if differentiable and found.active is not None:
-        x = implicit.vertex(x, found.basis, design, b, found.active)
+        x = vertex(x, found.basis, design, b, found.active)
     elif differentiable:
         hint = found.value[..., None] if form.kind == "norm" and ridge is None else found.dual
         term = implicit.Term(form, design, b, w, theta, hint)
         x = implicit.stationary(x, found.basis, found.rank, ridge, [term])
     if deficient:
         tables = [(design, w)] if tracked(design.values) else []
-        x = implicit.least_norm(x, found.basis, found.rank, counted, tables)
+        x = least_norm(x, found.basis, found.rank, counted, tables)
     return Outcome(x, found.value, found.gap, found.iterations, found.basis, found.rank)
 
 
 def with_objective(task: Task, found: Outcome) -> Tensor:
     """The solver's objective, made differentiable."""
-    if not tracked(*task.tensors):
-        return found.value
-    return with_value(found.value, task.objective(found.x, found.value))
+
+    def objective(x: Tensor, *tensors: Tensor | None) -> Tensor:
+        return task.holding(*tensors).objective(x, known)
+
+    known = found.value
+    return deferred(known, objective, [found.x, *task.tensors])

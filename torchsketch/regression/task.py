@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._design import BLOCK_ENTRIES, Design
 from .._transforms import tracked
-from ..sampling.passes import passes_over
 from ..losses.form import Form
+from ..sampling.passes import passes_over
 from ..solvers.problem import Problem
 
 

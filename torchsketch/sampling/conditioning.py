@@ -7,7 +7,7 @@ from .._design import Design
 from .._kernels.generator import root
 from ..solvers.basis import Basis, kept_columns, orthonormalise
 from ..solvers.problem import Stopping
-from .passes import DIRECTIONS, Passes, draws
+from .passes import Passes, draws
 
 
 def _basis(design: Design, M: Tensor, rows: Tensor, ridge: Tensor | None, tol: float) -> Basis:
@@ -40,10 +40,10 @@ def exact_norms(design: Design, T: Tensor, p: float = 2) -> Tensor:
     return torch.cat([(block @ T).norm(p, dim=-1) for _, block in design.blocks()], 1)
 
 
-def estimated_norms(passes: Passes, T: Tensor, seed: int = 0) -> Tensor:
-    """The norm of each row times T (d, k), to within about a fifth, in one cheap pass."""
-    if T.shape[1] > DIRECTIONS:
-        T = T @ draws("gaussian", T, DIRECTIONS, T.shape[1], 0, seed, 1) / DIRECTIONS**0.5
+def estimated_norms(passes: Passes, T: Tensor, seed: int = 0, directions: int = 8) -> Tensor:
+    """The norm of each row times T (d, k), to within about 1 / sqrt(2 `directions`), in one pass."""
+    if T.shape[1] > directions:
+        T = T @ draws("gaussian", T, directions, T.shape[1], 0, seed, 1) / directions**0.5
     return passes.norms(T)
 
 

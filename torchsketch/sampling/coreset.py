@@ -72,7 +72,7 @@ def _leverage(design: Design, rows: Tensor, stopping: Stopping, seed: int) -> Te
     for index, scale in enumerate(rows):
         passes = passes_over(design.table(index))
         if basis := sketched_basis(passes, scale, None, stopping, seed=seed):
-            out[index] = (estimated_norms(passes, within_rank(basis)[0], seed) * scale) ** 2
+            out[index] = (estimated_norms(passes, within_rank(basis)[0], seed, 24) * scale) ** 2
     return out
 
 

@@ -13,9 +13,6 @@ from .._design import Design
 from .._kernels import portable, use_kernels
 from .._kernels.apply import Matrix, multiply
 
-DIRECTIONS = 16
-"""Row norms are estimated along this many random directions."""
-
 
 def draws(kind: str, like: Tensor, m: int, n: int, offset: int, seed: int, stream: int) -> Tensor:
     """(n, m) independent variables that depend on their row's index alone."""
@@ -77,7 +74,7 @@ class Passes:
         return scores, self.shards.total(sums)
 
     def norms(self, T: Tensor) -> Tensor:
-        """The float32 norm of each row times T, which has at most `DIRECTIONS` columns."""
+        """The float32 norm of each row times T."""
         if self.design.pattern is None:
             return self._each(lambda block: (block @ T).norm(dim=1), torch.float32)
         squares = T.new_zeros(self.design.n)

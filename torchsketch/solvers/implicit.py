@@ -25,11 +25,10 @@ from .._transforms import (
     readable,
     refuse_nested_forward,
     tracked,
-    with_value,
 )
 from ..losses.curves import Power
 from ..losses.form import Expansion, Form
-from .basis import identity, kept_columns
+from .basis import kept_columns
 
 HESSIAN_ENTRIES = 2**22
 
@@ -258,40 +257,3 @@ def stationary(
     ]
     # Inside a function, the layout is one opaque argument to `torch.func`.
     return cast(Tensor, _Stationary.apply(lambda: layout, x, basis, rank, ridge, *tensors))  # type: ignore[no-untyped-call]
-
-
-def vertex(x: Tensor, basis: Tensor, design: Design, b: Tensor, active: Tensor) -> Tensor:
-    """A linear loss's optimum, made differentiable: it solves A[active] x = b[active]."""
-    rows = design.pick(active.flatten(1)).unflatten(1, active.shape[1:])
-    T = basis[:, None] * (active >= 0)[..., None, :]
-    miss = design.pick_from(b, active)[..., None] - rows @ x[..., None]
-    step = torch.linalg.solve_ex(rows @ T + torch.diag_embed((active < 0).to(x.dtype)), miss).result
-    return with_value(x, (T @ step)[..., 0])
-
-
-def least_norm(
-    x: Tensor, basis: Tensor, rank: Tensor, counted: int, tables: Sequence[tuple[Design, Tensor]]
-) -> Tensor:
-    """Move x within the null space so that its first `counted` entries have the least norm.
-
-    With the weighted `tables` given, the null space follows their derivatives.
-    """
-    kept = kept_columns(basis, rank)
-    null, T = basis.masked_fill(kept, 0), basis * kept
-    if tables:
-        # The null vectors solve Q^T A N = 0, with Q = A T held constant.
-        moved = basis.new_zeros(())
-        for design, w in tables:
-            for rows, block in design.blocks():
-                weighted = (block @ T * w[:, rows, None]).detach()
-                moved = moved + weighted.mT @ (block @ basis)
-        moved = tables[0][0].shards.total(moved)
-        square = moved * kept + identity(T) * ~kept
-        null = with_value(null, -T @ torch.linalg.solve_ex(square, moved * ~kept).result)
-    size = null[:, :counted].detach().abs().sum(1, keepdim=True)
-    null = null / size.masked_fill(size == 0, torch.inf)
-    Q, R = torch.linalg.qr(torch.cat([null[:, :counted], identity(T) * (size == 0)], 1))
-    for _ in range(2):
-        along = (x[..., :counted] @ Q[:, :counted]).mT
-        x = x - (null @ torch.linalg.solve_triangular(R, along, upper=True)).mT
-    return x

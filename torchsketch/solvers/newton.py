@@ -11,7 +11,6 @@ is feasible, so it also proves the gap. Every vector is (B, 1, n) or (B, 1, d).
 `_kernels/cpu/newton.py` is the same method as one kernel.
 """
 
-from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -22,10 +21,10 @@ from ..losses.form import Form
 from .basis import solve_definite
 from .driver import iterate
 from .problem import Stopping, relative_gap
+from .rowwise import Rows, Rowwise
 
 POLISH_ITERATIONS = 30
 TRIALS = 3
-Rowwise = Callable[..., tuple[Sequence[Tensor], Sequence[Tensor]]]
 
 
 class Space(Protocol):
@@ -47,7 +46,9 @@ class Space(Protocol):
         """Row curvatures D, equal to `curvature` or a sample of it, and Q^T diag(w D) Q."""
 
     def each(self, function: Rowwise, *vectors: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """Apply `function` to the rows. It returns new vectors, and vectors to sum."""
+        """See `rowwise.Each`."""
+
+    def under(self, form: Form, theta: Tensor) -> Rows: ...
 
     def largest(self, vector: Tensor) -> Tensor:
         """The largest absolute entry among rows with weight."""
@@ -77,6 +78,9 @@ class DenseSpace(NamedTuple):
     def each(self, function: Rowwise, *vectors: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         made, summed = function(*vectors)
         return list(made), [_sum(self.w * term) for term in summed]
+
+    def under(self, form: Form, theta: Tensor) -> Rows:
+        return Rows(self.each, form.curve, theta)
 
     def largest(self, vector: Tensor) -> Tensor:
         return vector.abs().amax(-1, keepdim=True)
@@ -121,23 +125,15 @@ def _norm(x: Tensor) -> Tensor:
     return x.norm(dim=-1, keepdim=True)  # type: ignore[no-any-return]
 
 
-def _smooth(x: Tensor, mu: Tensor) -> Tensor:
-    return torch.addcmul((mu * mu).clamp_min(torch.finfo(x.dtype).tiny), x, x).sqrt_()
-
-
 def _rescaled(form: Form, state: _State, passes: int) -> Tensor:
     """Newton steps toward sum w f(r / sigma) = 1, in logarithms."""
-    sigma, curve, space = state.sigma, form.curve, state.space
+    sigma, space = state.sigma, state.space
     tiny = torch.finfo(sigma.dtype).tiny
-
-    def moments(r: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        x = _smooth(r / sigma, state.mu / sigma)
-        return [], [curve.value(x, state.theta), curve.slope(x, state.theta) * x]
 
     if form.p:  # One step is then exact, and from the largest residual nothing overflows.
         sigma, passes = torch.hypot(space.largest(state.r), state.mu).clamp_min(tiny), 1
     for _ in range(passes):
-        level, pace = space.each(moments, state.r)[1]
+        level, pace = space.under(form, state.theta).moments(state.r, sigma, state.mu)
         step = (level.log() * level / pace).nan_to_num(-0.7, 0.7, -0.7)
         sigma = (sigma * step.exp()).clamp_min(tiny)
         if space.tall and step.abs() < 1e-7:
@@ -149,19 +145,9 @@ def _examine(form: Form, stopping: Stopping, state: _State) -> tuple[_State, Ten
     space, P, dropped, theta, unit, mass, z, r, *_ = state
     curve, norm, eps = form.curve, form.kind == "norm", torch.finfo(r.dtype).eps
     sigma = _rescaled(form, state, 1 if space.tall else 2) if norm else state.sigma
-    mu, trust = state.mu / sigma, 1 - state.damping
-
-    def expand(r: Tensor, y: Tensor, b: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        x = r / sigma
-        size = _smooth(x, mu)
-        pull, bend, cosine = curve.slope(size, theta), curve.curvature(size, theta), x / size
-        doubt = torch.addcmul(pull, y.clamp(-pull, pull), trust * cosine, value=-1)
-        bend = bend.addcmul(doubt, (1 / size - bend / pull).nan_to_num(0, 0, 0).clamp_min(0))
-        rounding = pull * (b.abs() + (b - r).abs())
-        sums = [curve.value(size, theta), pull * size, rounding, pull * pull, size * size]
-        return [pull * cosine, bend], sums
-
-    (slope, bend), (level, pace, rounding, force, spread) = space.each(expand, r, state.y, space.b)
+    rows = space.under(form, theta)
+    (slope, bend), sums = rows.expand(r, state.y, space.b, sigma, state.mu, 1 - state.damping)
+    level, pace, rounding, force, spread = sums
     beta = unit * sigma / pace.masked_fill(pace == 0, 1) if norm else sigma
     g = space.pull(slope)
     sampled, H = space.hessian(bend)
@@ -175,11 +161,7 @@ def _examine(form: Form, stopping: Stopping, state: _State) -> tuple[_State, Ten
     y = dual if sampled is bend else slope.addcmul_(bend, u, value=-1)
     del slope, bend, sampled
     shrink = (curve.limit(theta) / space.largest(dual)).clamp_max(1)
-
-    def duality(r: Tensor, y: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        return [], [curve.conjugate(shrink * y, theta), y * r]
-
-    conjugate, product = space.each(duality, r, dual)[1]
+    conjugate, product = rows.duality(r, dual, shrink)
     if norm:
         # sigma need not be exact: by convexity the norm is at most sigma * max(level, 1).
         value, factor = unit * sigma * level.clamp_min(1), pace / (1 + conjugate)
@@ -198,7 +180,7 @@ def _examine(form: Form, stopping: Stopping, state: _State) -> tuple[_State, Ten
     done = gap <= stopping.tol
     extra = state.extra + done
     if stopping.polish:
-        settled = _norm(dz) <= eps ** (0.55 if space.tall else 0.7) * _norm(z)
+        settled = _norm(dz) <= eps ** (0.6 if space.tall else 0.7) * _norm(z)
         settled |= _norm(g) <= 16 * eps * force.sqrt()
         done &= settled | (extra > POLISH_ITERATIONS) | (value <= noise)
     damping = (0.1 * _norm(g) / force.sqrt()).nan_to_num(1).clamp(eps**0.6, 1)
@@ -219,13 +201,8 @@ def _advance(form: Form, state: _State) -> _State:
     t, accepted = state.length, zero > 0
     low, low_slope, high, high_slope = zero, -decrement, zero + torch.inf, zero
 
-    def trial(r: Tensor, u: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        x = torch.addcmul(r / sigma, t, u, value=-1)
-        size = _smooth(x, mu / sigma)
-        return [], [form.curve.value(size, theta), form.curve.slope(size, theta) * x / size * u]
-
     for _ in range(TRIALS):
-        value, fall = space.each(trial, r, u)[1]
+        value, fall = space.under(form, theta).along(r, u, t, sigma, mu)
         value, slope = value + t * (tilt + t * bend / 2), tilt + t * bend - fall
         falling = slope <= 0
         accepted = (falling | (value <= level * (1 + 8 * eps))) & (slope.abs() <= 0.3 * decrement)
@@ -277,7 +254,7 @@ def newton(
     keep = "z", "r", "sigma", "gap"
     (z, r, sigma, gap), iterations = iterate(scaled(start(z)), examine, advance, keep, stopping)
     if form.kind == "sum":
-        value = space.each(lambda r: ([], [form.curve.value(r, theta)]), r)[1][0]
+        value = space.under(form, theta).moments(r, one, zero)[0] * (space.largest(r) > 0)
     else:
         end = _State(space, P, dropped, theta, unit, one, z, r, r, zero, sigma, *[one] * 5)
         value = torch.where(space.largest(r) > 0, unit * _rescaled(form, end, 4), 0)

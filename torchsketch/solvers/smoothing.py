@@ -135,8 +135,9 @@ class _Follower:
         dz = factor.solve(g.flatten(0, 1)[:, None]).view_as(g).nan_to_num(0, 0, 0)
         falls = [dz @ term.A.mT for term in self.terms]
         self.next_cosines = [
-            (r / torch.hypot(r, mu) - bend * u).clamp(-1, 1)
-            for r, mu, bend, u in zip(self.r, self.mu, bends, falls, strict=True)
+            # Like any interior dual, the estimate must not reach the edge of its range at once.
+            (r / torch.hypot(r, mu) - bend * u).clamp(0.05 * old - 0.95, 0.05 * old + 0.95)
+            for r, mu, bend, u, old in zip(self.r, self.mu, bends, falls, self.cosines, strict=True)
         ]
         duals = [local.score - local.times(u) for local, u in zip(locals_, falls, strict=True)]
         rows = list(zip(self.terms, duals, self.r, self.mu, strict=True))
@@ -180,12 +181,14 @@ class _Follower:
     def follow(self, floor: float, tol: float, stopping: Stopping) -> Tensor:
         """Go down to `floor`, and on until the gap is at most `tol`. Returns the gap."""
         waited = torch.zeros_like(self.iterations)
-        done = waited > 0
+        done, relative = waited > 0, torch.full_like(self.level, torch.inf)
         while True:
             dz, falls, decrement, gap = self.examine()
             arrived = self.level <= floor
             waited += arrived
-            settled = (decrement <= self.eps**0.8 * self.level * self.value) | (waited > 8)
+            relative, previous = decrement / (self.level * self.value), relative
+            at_rounding = (relative > previous / 2) & (relative <= self.eps**0.25)
+            settled = (relative <= self.eps**0.8) | at_rounding
             done |= (arrived & settled & (gap <= tol)) | (waited > 40) | ~(self.value > 0)
             done |= self.iterations >= stopping.max_iter
             status = torch.stack(
@@ -198,7 +201,7 @@ class _Follower:
             t = self.search(dz, falls, decrement).masked_fill(done, 0)
             self.z, self.iterations = self.z + t * dz, self.iterations + ~done
             self.cosines = self.next_cosines
-            centred = ((t > 0.5) | (decrement < 1e-3 * self.level * self.value / 64)) & ~done
+            centred = ((t > 0.7) | (relative < 1e-3)) & ~done
             self.level = torch.where(centred, (0.2 * self.level).clamp_min(floor), self.level)
             self.measure()
 

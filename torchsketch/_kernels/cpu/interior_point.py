@@ -8,6 +8,7 @@ from .compiler import routine
 from .linalg import (
     EPS,
     Table,
+    add,
     add_gram,
     cholesky,
     cholesky_solve,
@@ -94,7 +95,6 @@ def _vertex(
         store(y, i, where(load(r, i) < 0.0, zeros(r) + slopes[0], slopes[1]))
     pull(table, y, g)
     fill(free, d * width, 0.0)
-    fill(p, width, 0.0)
     for j in range(d):
         free[j * width + j] = 1.0
     for step in range(d):
@@ -106,26 +106,22 @@ def _vertex(
             fill(spare, d, 0.0)
             spare[widest] = 1.0
         product(free, width, d, spare, p)
-        size = 1 / math.sqrt(dot(p, p, d))
-        for j in range(d):
-            p[j] *= size
+        add(nothing, p, 1 / math.sqrt(dot(p, p, d)), d, p)
         subtract(table, p, nothing, u)
         row = _nearest(r, u, side, pivot, rows, 1.0)
         row = row if row >= 0 else _nearest(r, u, side, pivot, rows, -1.0)
         if row < 0:
             break
         length = -r[row] / u[row]
-        for i in range(0, rows, 8):
-            store(r, i, load(r, i) + load(u, i) * length)
+        add(r, u, length, rows, r)
+        add(z, p, length, d, z)
         for j in range(d):
-            z[j] += length * p[j]
             q[j] = Q[j * pitch + row]
         product(free, width, d, q, spare)
         product(free, width, d, spare, q)
         size = 1 / dot(q, q, d)
         for j in range(d):
-            for k in range(d):
-                free[j * width + k] -= q[j] * q[k] * size
+            add(free + j * width, q, -q[j] * size, d, free + j * width)
         pivot[row], active[step] = math.inf, row
 
 
@@ -145,7 +141,7 @@ def interior_point(
     dz = short + 4 * width
     rows, d = (n + 7) // 8 * 8, rank
     table = Q, pitch, rows, d
-    fill(nothing, rows, 0.0)
+    fill(nothing, pitch, 0.0)
     subtract(table, z, b, r)
     for i in range(0, rows, 8):
         store(h, i, where(load(scale, i) > 0.0, zeros(r) + 1.0, 0.0))
@@ -157,8 +153,7 @@ def interior_point(
         store(v, i, near + maximum(ri * -1.0, 0.0))
         store(s, i, c * (high - low) / 2 / load(u, i))
         store(t, i, c * (high - low) / 2 / load(v, i))
-    for j in range(width):
-        best[j] = z[j]
+    add(z, z, 0.0, d, best)
     bound, extra, iteration, first = 0.0, 0, 0, 0.0
     while True:
         slacks, pairs, squares = zeros(r), zeros(r), zeros(r)
@@ -176,16 +171,13 @@ def interior_point(
             value += dot(z, Pz, d) / 2
         if not (value + slack + now) < math.inf:
             break
-        for j in range(d):
-            best[j] = z[j]
+        add(z, z, 0.0, d, best)
         first = first if iteration else value
         max_iter = iteration if slack < gain * (first - value) else max_iter
         if ridged or slack <= tol * value + noise or iteration >= max_iter:
             pull(table, y, g)
-            for j in range(d):
-                g[j] -= Pz[j]
-            for i in range(0, rows, 8):
-                store(dual, i, load(y, i))
+            add(g, Pz, -1.0, d, g)
+            add(y, y, 0.0, rows, dual)
             miss = max(math.sqrt(dot(g, g, d)) - 4 * EPS * math.sqrt(total(squares)), 0.0)
             distance = reach * value + (3 * math.sqrt(value) if ridged else 0.0)
             bound = max(bound, value - slack - miss * distance)
@@ -200,15 +192,13 @@ def interior_point(
             break
         iteration += 1
 
-        for j in range(d * width):
-            H[j] = P[j]
+        add(P, P, 0.0, d * width, H)
         add_gram(table, weight, H, width)
         cholesky(H, width, d)
         above, below, mu, primal, step = y, vectors + 12 * pitch, 0.0, 0.0, 0.0
         for corrector in range(2):
             pull(table, h, g)
-            for j in range(d):
-                g[j] -= Pz[j]
+            add(g, Pz, -1.0, d, g)
             cholesky_solve(H, width, d, g, dz)
             subtract(table, dz, r, dy)
             primals, duals = zeros(r), zeros(r)
@@ -246,17 +236,14 @@ def interior_point(
                 store(above, i, up)
                 store(below, i, down)
                 store(h, i, high - si + load(weight, i) * (load(r, i) - up + down))
-        for i in range(0, rows, 8):
-            store(u, i, load(u, i) + load(above, i) * primal)
-            store(v, i, load(v, i) + load(below, i) * primal)
-            store(s, i, load(s, i) - load(dy, i) * step)
-            store(t, i, load(t, i) + load(dy, i) * step)
-        for j in range(d):
-            z[j] += primal * dz[j]
+        add(u, above, primal, rows, u)
+        add(v, below, primal, rows, v)
+        add(s, dy, -step, rows, s)
+        add(t, dy, step, rows, t)
+        add(z, dz, primal, d, z)
         subtract(table, z, b, r)
 
-    for j in range(d):
-        z[j] = best[j]
+    add(best, best, 0.0, d, z)
     subtract(table, z, b, r)
     if not ridged and gain == 0:
         _vertex(table, width, z, (low, high), (r, nothing, u, H, short + 5 * width), active)

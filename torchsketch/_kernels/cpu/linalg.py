@@ -17,7 +17,9 @@ from .simd import (
     load_first,
     maximum,
     store,
+    store_first,
     total,
+    totals,
     zeros,
 )
 from .tracing import traced
@@ -28,8 +30,21 @@ EPS = 2.0**-52
 
 @routine
 def fill(p: Pointer, count: int, value: float) -> None:
-    for i in range(count):
-        p[i] = value
+    for i in range(0, count, 8):
+        store_first(p + i, count - i, zeros(p) + value)
+
+
+@routine
+def add(source: Pointer, change: Pointer, factor: float, count: int, out: Pointer) -> None:
+    """out = source + factor * change, up to the next multiple of eight."""
+    for i in range(0, count, 8):
+        store(out, i, load(source, i) + load(change, i) * factor)
+
+
+@routine
+def multiply(a: Pointer, b: Pointer, factor: float, count: int, out: Pointer) -> None:
+    for i in range(0, count, 8):
+        store(out, i, load(a, i) * load(b, i) * factor)
 
 
 @routine
@@ -77,15 +92,17 @@ def _add_16(sums: Any, left: Pointer, right: Pointer, pitch: int, weight: Vector
 
 @traced
 def _put_4(out: Pointer, sums: Any) -> None:
-    for j in range(4):
-        out[j] = total(sums[j])
+    store(out, 0, totals(sums * 2).shuffle([0, 1, 2, 3]))
 
 
 @traced
 def _add_tile(out: Pointer, pitch: int, sums: Any) -> None:
-    for j in range(16):
-        place = out + pitch * (j // 4)
-        place[j % 4] = place[j % 4] + total(sums[j])
+    for half in range(2):
+        both = totals(sums[8 * half : 8 * half + 8])
+        for row in range(2):
+            place = out + pitch * (2 * half + row)
+            values = both.shuffle(list(range(4 * row, 4 * row + 4)))
+            store(place, 0, load(place).shuffle([0, 1, 2, 3]) + values)
 
 
 @routine
@@ -134,8 +151,8 @@ def cholesky_solve(H: Pointer, width: int, d: int, g: Pointer, out: Pointer) -> 
         row = H + j * width
         value = out[j] * row[j]
         out[j] = value
-        for k in range(j):
-            out[k] -= row[k] * value
+        for k in range(0, j, 8):
+            store_first(out + k, j - k, load(out, k) - load(row, k) * value)
 
 
 @routine

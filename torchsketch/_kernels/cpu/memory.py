@@ -32,11 +32,14 @@ pointers: Callable[[tuple[Buffer, ...]], Any] = intrinsic(_pointers)
 
 
 def buffer(tensor: Tensor) -> Buffer:
-    """A tensor's first element as an array, so one compiled kernel serves every layout.
+    """A flat array that starts where the tensor does, so one compiled kernel serves every layout.
 
-    The kernel reaches the other elements through strides that the caller passes.
+    The kernel reaches the elements through strides that the caller passes.
     """
-    return tensor.detach().as_strided((min(1, tensor.numel()),), (1,)).numpy()
+    array = tensor.numpy(force=True)
+    if array.flags.c_contiguous or array.size == 0:
+        return array.reshape(-1)
+    return array[(*[0] * (array.ndim - 1), slice(0, 1))]
 
 
 def scratch(count: int, dtype: torch.dtype = torch.float64, zero: bool = False) -> Buffer:
@@ -52,3 +55,10 @@ def allocate(shape: tuple[int, ...], dtype: torch.dtype, zero: bool = False) -> 
     if count < 1 << 20:
         return (torch.zeros if zero else torch.empty)(shape, dtype=dtype, device="cpu")
     return torch.from_numpy(scratch(count, dtype, zero).reshape(shape))
+
+
+def lanewise(vector: Tensor) -> tuple[Tensor, int]:
+    """A vector that can be loaded eight at a time, and how far to step for each row."""
+    if vector.stride(0) == 0 and len(vector):
+        return vector[0].repeat(8), 0
+    return vector.contiguous(), 1

@@ -5,43 +5,27 @@ from typing import Any
 
 from .basis import Frame
 from .compiler import routine
-from .curves import HUBER, Curve, conjugate, evaluate, huber
+from .curves import Curve
 from .interior_point import relative_gap, split, typical
 from .linalg import (
     EPS,
+    add,
     add_gram,
     cholesky,
     cholesky_solve,
     dot,
     fill,
+    multiply,
     peak,
     product,
     pull,
     subtract,
 )
-from .simd import Pointer, absolute, load, maximum, minimum, sqrt, store, total, where, zeros
+from .rowwise import along, duality, expand
+from .simd import Pointer, load, store, where, zeros
 
 POLISH_ITERATIONS = 30
 TRIALS = 6
-
-
-@routine
-def along(
-    curve: Curve, vectors: tuple[Pointer, ...], rows: int, t: float, sigma: float, mu: float
-) -> tuple[float, float, float]:
-    """At x = r / sigma - t u, smoothed: sum w f(x), sum w f'(x) x, and sum w f'(x) u."""
-    r, u, w = vectors
-    level, pace, fall = zeros(r), zeros(r), zeros(r)
-    inverse, floor = 1 / sigma, (mu / sigma) ** 2 + 1e-300
-    for i in range(0, rows, 8):
-        x = load(r, i) * inverse - load(u, i) * t
-        size = sqrt(x * x + floor)
-        f, slope, _bend = huber(size, curve[2]) if curve[0] == HUBER else evaluate(curve, size)
-        slope = slope * load(w, i)
-        level, pace = level + f * load(w, i), pace + slope * size
-        if t != 0:
-            fall = fall + slope * x / size * load(u, i)
-    return total(level), total(pace), total(fall)
 
 
 @routine
@@ -75,9 +59,9 @@ def newton(
     vectors, H, short = work
     unit, limit = loss
     tol, max_iter, polish, ridged, _gain = stop
-    b, y, r, nothing = split(vectors, pitch)
+    target, y, r, nothing = split(vectors, pitch)
     w, inverse_root, slope, bend = split(vectors + 4 * pitch, pitch)
-    u, scaled = vectors + 8 * pitch, vectors + 9 * pitch
+    u, scaled, b, _unused = split(vectors + 8 * pitch, pitch)
     z, dz, Pz, g = split(short, width)
     spare, Pdz = short + 4 * width, short + 5 * width
     rows, d = (n + 7) // 8 * 8, rank
@@ -88,14 +72,14 @@ def newton(
         store(inverse_root, i, where(ri > 0.0, 1.0 / ri, 0.0))
         store(y, i, zeros(r))
         store(u, i, zeros(r))
-        store(nothing, i, zeros(r))
+    fill(nothing, pitch, 0.0)
+    multiply(target, inverse_root, 1.0, rows, b)
     mass = dot(root, root, rows) + 1e-300
     mu, sigma, damping, length, bound, gap = -1.0, 1.0, 1.0, 1.0, 0.0, 0.0
     extra, iteration, penalty = 0, 0, 0.0
     while True:
-        subtract(table, z, b, r)  # b and Q carry the root of the weights; r does not.
-        for i in range(0, rows, 8):
-            store(r, i, load(r, i) * load(inverse_root, i))
+        subtract(table, z, target, r)  # These carry the root of the weights; b and r do not.
+        multiply(r, inverse_root, 1.0, rows, r)
         if iteration == 0:
             mu = 0.3 * typical(r, w, rows)
             if mu == 0:
@@ -103,67 +87,47 @@ def newton(
             sigma = peak(r, rows) if unit else 1.0
         if unit:
             sigma = _rescaled(curve, line, rows, sigma, mu, 1e-6 if gap < 1e-3 else 1e-2)
-        levels, paces, roundings, forces, spreads = zeros(r), zeros(r), zeros(r), zeros(r), zeros(r)
-        floor = (mu / sigma) ** 2 + 1e-300
-        for i in range(0, rows, 8):
-            x, wi = load(r, i) * (1 / sigma), load(w, i)
-            size = sqrt(x * x + floor)
-            f, force, curvature = (
-                huber(size, curve[2]) if curve[0] == HUBER else evaluate(curve, size)
-            )
-            inverse = 1.0 / size
-            clipped = maximum(minimum(load(y, i), force), force * -1.0)
-            doubt = 1.0 - clipped * x * inverse * (1 - damping) / force
-            store(bend, i, curvature + doubt * maximum(force * inverse - curvature, 0.0))
-            store(slope, i, force * x * inverse)
-            store(scaled, i, load(slope, i) * load(root, i))
-            bi = load(b, i) * load(inverse_root, i)
-            levels, paces = levels + f * wi, paces + force * size * wi
-            roundings = roundings + force * wi * (absolute(bi) + absolute(bi - load(r, i)))
-            forces, spreads = forces + force * force * wi, spreads + size * size * wi
-        level, pace, strength = total(levels), total(paces), math.sqrt(total(forces))
+        sums = expand(curve, (r, y, b, w, slope, bend), rows, sigma, mu, 1 - damping)
+        level, pace, rounding, strength, spread = sums
+        strength = math.sqrt(strength)
+        multiply(slope, root, 1.0, rows, scaled)
         beta = unit * sigma / pace if unit else 1.0
         pull(table, scaled, g)
-        for j in range(d * width):
-            H[j] = P[j] * (sigma * sigma / beta) if ridged else 0.0
+        fill(H, d * width, 0.0)
         if ridged:
             product(P, width, d, z, Pz)
             penalty = dot(z, Pz, d) / 2
-            for j in range(d):
-                g[j] -= sigma / beta * Pz[j]
+            add(g, Pz, -sigma / beta, d, g)
+            add(H, P, sigma * sigma / beta, d * width, H)
         add_gram(table, bend, H, width)
         cholesky(H, width, d)
         cholesky_solve(H, width, d, g, dz)
         decrement, gradient = dot(g, dz, d), math.sqrt(dot(g, g, d))
         subtract(table, dz, nothing, u)
-        for i in range(0, rows, 8):
-            store(u, i, load(u, i) * load(inverse_root, i) * -1.0)
-            store(y, i, load(slope, i) - load(bend, i) * load(u, i))
-            store(scaled, i, load(y, i) * load(root, i))
-        for j in range(d):
-            dz[j] *= sigma
+        multiply(u, inverse_root, -1.0, rows, u)
+        multiply(bend, u, -1.0, rows, y)
+        add(y, slope, 1.0, rows, y)
+        multiply(y, root, 1.0, rows, scaled)
+        add(nothing, dz, sigma, d, dz)
         if ridged:
             product(P, width, d, dz, Pdz)
 
         shrink = min(limit / peak(y, rows), 1.0)
-        conjugates, products = zeros(r), zeros(r)
-        for i in range(0, rows, 8):
-            conjugates = conjugates + conjugate(curve, absolute(load(y, i)) * shrink) * load(w, i)
-            products = products + load(y, i) * load(r, i) * load(w, i)
+        conjugates, products = duality(curve, (r, y, w), rows, shrink)
         if unit:
-            value, factor = unit * sigma * max(level, 1.0), pace / (1 + total(conjugates))
+            value, factor = unit * sigma * max(level, 1.0), pace / (1 + conjugates)
             shrink *= min(factor, 1.0) if ridged else factor
-            found = shrink * beta * total(products) / sigma
+            found = shrink * beta * products / sigma
         else:
-            value, found = level, shrink * total(products) - total(conjugates)
+            value, found = level, shrink * products - conjugates
         pull(table, scaled, spare)
         for j in range(d):
             spare[j] -= sigma / beta * (Pz[j] + Pdz[j])
             found += shrink * (Pz[j] + Pdz[j]) * (z[j] - shrink * (z[j] + dz[j]) / 2)
         miss = max(math.sqrt(dot(spare, spare, d)) - 4 * EPS * strength, 0.0)
-        found -= 2 * beta * miss * math.sqrt(total(spreads))
+        found -= 2 * beta * miss * math.sqrt(spread)
         value, bound = value + penalty, found if found > bound else bound
-        noise = EPS * (2 * beta * total(roundings) / sigma + 8 * value)
+        noise = EPS * (2 * beta * rounding / sigma + 8 * value)
         gap = relative_gap(value - bound, value, noise)
         size_z = math.sqrt(dot(z, z, d))
         done = gap <= tol
@@ -193,8 +157,7 @@ def newton(
             share = min(share, 0.9) if share > 0.1 else 0.1
             t = 3 * t if high == math.inf else low + share * (high - low)
         length, t = t / 4 if low == 0 and not accepted else 1.0, t if accepted else low
-        for j in range(d):
-            z[j] += t * dz[j]
+        add(z, dz, t, d, z)
         scale = sigma * decrement * n / (max(d, 1) * math.sqrt(mass) * strength)
         if t > 0.5 or scale < 0.01 * mu:
             mu = max(min(0.2 * mu, scale), 1e-3 * EPS * size_z / math.sqrt(mass), EPS * mu, 1e-300)

@@ -120,6 +120,17 @@ def total(a: Vector) -> Any:
 
 
 @traced
+def totals(vectors: Any) -> Vector:
+    """The sum of each of eight vectors, for a third of the cost of eight `total`s."""
+    for span in (1, 2, 4):
+        even = [i + 8 - span if i & span else i for i in range(8)]
+        odd = [i + span for i in even]
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [a.shuffle(even, b) + a.shuffle(odd, b) for a, b in pairs]
+    return vectors[0]
+
+
+@traced
 def largest(a: Vector) -> Any:
     return _fold(a, maximum)
 

@@ -110,9 +110,12 @@ class Value:
             return other.like(self), other
         return self, self.like(other)
 
-    def shuffle(self, lanes: list[int]) -> "Value":
+    def shuffle(self, lanes: list[int], other: "Value | None" = None) -> "Value":
+        """Pick lanes, with `other`'s numbered after this vector's."""
         mask = ir.Constant(ir.VectorType(I32, len(lanes)), [I32(lane) for lane in lanes])
-        return Value(self.builder, self.builder.shuffle_vector(self.llvm, self.llvm, mask))
+        return Value(
+            self.builder, self.builder.shuffle_vector(self.llvm, (other or self).llvm, mask)
+        )
 
     def constant(self, element: Any, numbers: list[Any]) -> "Value":
         kind = ir.VectorType(element, len(numbers))

@@ -37,7 +37,7 @@ class Survey:
     def __init__(self, task: Task, passes: Passes, basis: Basis, rows: Tensor) -> None:
         self.task, self.passes, self.basis, self.shards = task, passes, basis, passes.shards
         self.rank = int(basis.rank)
-        self.columns = basis.V[0, :, : self.rank].abs().argmax(0)
+        self.columns = basis.V[0, :, : self.rank].abs().argmax(0).sort().values
         """The independent columns. The others keep a coefficient of zero."""
         self.T = basis.T[0, :, : self.rank]
         # Scaled so that float32 holds them, whatever the units of the weights.
@@ -49,13 +49,21 @@ class Survey:
         """Half by leverage, which keeps rare rows, and half by its root, as L1 wants."""
         n, offset = passes.design.n, self.shards.offset
         self.uniform = draws("exponential", share, 1, n, offset, 0, 2)[:, 0].neg_().exp_()
+        self._largest = -1, self.columns
+
+    def core(self, m: int) -> Tensor:
+        """The local rows of a coreset of about m rows. Smaller ones lie inside larger ones."""
+        if m > self._largest[0]:
+            self._largest = m, (self.uniform < m * self.shares).nonzero()[:, 0]
+        index = self._largest[1]
+        return index[self.uniform[index] < m * self.shares[index]]
 
     def gather(self, index: Tensor, b: Tensor, *extras: Tensor) -> list[Tensor]:
         """Local rows `index` from every rank: independent columns, b, w, then each of `extras`."""
-        A = self.passes.design.take(index[None])[0][:, self.columns]
+        A = self.passes.design.take(index[None])[0]
+        A = A if self.rank == A.shape[1] else A[:, self.columns]
         vectors = [v.to(A.dtype) for v in (b[index], self.task.w[0, index], *extras)]
-        table = self.shards.gather(torch.cat([A, torch.stack(vectors, 1)], 1), 0)
-        return [table[:, : self.rank], *table[:, self.rank :].unbind(1)]
+        return [self.shards.gather(A, 0), *self.shards.gather(torch.stack(vectors), 1)]
 
     def solve(
         self,
@@ -78,7 +86,7 @@ class Survey:
 
     def first_fit(self, b: Tensor, theta: Tensor, m: int, stopping: Stopping) -> Tensor:
         """The fit on a coreset of about m rows."""
-        index = (self.uniform < m * self.shares).nonzero()[:, 0]
+        index = self.core(m)
         A, b, w, chance = self.gather(index, b, (m * self.shares[index]).clamp_max(1))
         if len(b) == 0:
             return b.new_zeros(self.task.design.width)

@@ -1,12 +1,13 @@
 """Tall L1 and quantile fits, after Portnoy and Koenker, "The Gaussian Hare and the Laplacian Tortoise".
 
-A row whose residual keeps its sign adds only a linear term to the loss. So each round takes one
-pass for the exact linear term at the current fit, and solves with it on a sample: all the rows whose
-residual is small for their leverage, and ever fewer of the rest, weighted to stand for the others.
-That is a Newton-like step with a sampled Hessian. Once it flips no sign outside the band, the band's
-rows are solved exactly with the rest folded in. That problem's optimum bounds the table's from
-below, and the next pass checks every sign. A round that misleads enlarges the sample, at last to
-every row.
+A row whose residual keeps its sign adds only a linear term to the loss. From a coreset's fit, a few
+Newton steps bring the fit close. The rows whose residual is then small for their leverage are solved
+exactly, with all others folded into that term. This problem's optimum bounds the table's from below,
+and the next pass checks every sign; rows that flipped join the band.
+
+Where residuals have no smooth density, Newton steps stall. Rough rounds then solve on the band and on
+ever fewer rows beyond it, weighted to stand for the rest. A round that misleads enlarges the sample,
+at last to every row.
 """
 
 import math
@@ -16,20 +17,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...solvers.basis import Cholesky, identity
 from ...solvers.problem import Solution, Stopping, relative_gap
 from .common import Survey
 
-TAIL = 1.5
+TAIL = 1.25
 """A row at `distance` beyond the sure band `limit` is kept with chance (limit / distance)^TAIL."""
-
-
-SIZE = [40, 6]
-GAIN = [0.05, 0.5, 1]
 
 
 def sample_size(n: int, d: int) -> int:
     """About what balances a round's pass against its solve."""
-    return int(SIZE[0] * d + SIZE[1] * min(n, 2**24) ** 0.5)
+    return int(25 * d + 3 * min(n, 2**24) ** 0.5)
 
 
 class _Point(NamedTuple):
@@ -68,45 +66,75 @@ class _Screening:
         mass, norms = (float(self.shards.total(v.sum())) for v in (self.w, survey.norms))
         self.per_row = self.n / (mass * norms * unit or 1.0)
         """Turns an error in the loss into that of a typical score."""
-        self.luck, self.core = survey.uniform.log().div_(TAIL).exp_(), 0
+        self.wanted = survey.columns[:0]
+        """Local rows that flipped while folded. Every later sample has them."""
 
     def visit(self, x: Tensor) -> _Point:
         slopes, ridge = (self.low, self.high), self.survey.task.ridge
         scores, sums = self.survey.passes.signs(x, self.b, self.w, slopes, self.inverse)
         value = sums[-2] if ridge is None else sums[-2] + (ridge[0] * x * x).sum()
         noise = self.eps * (self.high - self.low) * sums[-1]
-        return _Point(x, scores, sums[self.survey.columns], sums[-2], value, noise)
+        return _Point(x, scores, sums[:-2], sums[-2], value, noise)
 
-    def band(self, distance: Tensor, ties: float, size: int) -> float:
-        """The limit at which about `size` rows are kept, besides those within `ties` of zero."""
-        # The top bits of a float32 are its logarithm, here in half octaves.
-        step = max(1, size // 512) | 1
-        bins = distance[-self.shards.offset % step :: step].view(torch.int32) >> 22
-        counts = self.shards.total(torch.bincount(bins, minlength=512)[:509]) * step
-        edges = torch.arange(1, 510, dtype=torch.int32, device=counts.device) << 22
-        edges = edges.view(torch.float32)
+    def band(self, point: _Point, size: int, tail: float = math.inf) -> float:
+        """The distance at which about `size` rows are kept, besides those tied at zero."""
+        # The top bits of a float32 are its logarithm, here in quarter octaves.
+        step = max(1, size // 256) | 1
+        bins = point.scores[-self.shards.offset % step :: step].abs().view(torch.int32) >> 21
+        counts = self.shards.total(torch.bincount(bins, minlength=1024)[:1019]) * step
+        edges = torch.arange(1, 1020, dtype=torch.int32, device=counts.device) << 21
+        edges, ties = edges.view(torch.float32), 16 * float(point.noise) * self.per_row
         present = (counts * (edges > ties)).nonzero()[:, 0]
         edges, counts = edges[present], counts[present].float()
-        kept = (edges[:, None] / edges).clamp_max(1) ** TAIL @ counts
-        enough = edges[kept >= size]
+        enough = edges[(edges[:, None] / edges).clamp_max(1) ** tail @ counts >= size]
         return max(float(enough[0]), ties) if len(enough) else math.inf
 
-    def sample(self, point: _Point, size: int) -> tuple[Tensor, Tensor]:
-        """Local rows, and the chance that each had."""
+    def approach(self, point: _Point, size: int) -> tuple[_Point, bool]:
+        """Newton steps, with the curvature that the density of residuals near zero gives the loss.
+
+        They cost a pass each. Also returns whether a band of `size` rows now covers the error.
+        """
+        survey, ridge = self.survey, self.survey.task.ridge
+        limit = self.band(point, 4 * size)
+        index = (point.scores.abs() <= limit).nonzero()[:, 0]
+        if not self.shards.total(index.new_tensor(len(index))) < 16 * size:
+            return point, False  # Ties have no density.
+        Q, inverse = survey.task.design.take(index[None])[0] @ survey.T, self.inverse[index, None]
+        H = self.shards.total(Q.T @ (Q * (self.w[index, None] * inverse)))
+        H *= (self.high - self.low) / (2 * limit)
+        H += identity(H) * 0.05 * H.diagonal().median()  # For directions with no row in the band.
+        H = H if ridge is None else H + (survey.T.T * 2 * ridge) @ survey.T
+        factor, previous = Cholesky(torch.linalg.cholesky_ex(H).L), math.inf
+        while True:
+            g = point.gradient if ridge is None else point.gradient - 2 * ridge[0] * point.x
+            step = factor.solve((g @ survey.T)[None])[0]
+            moves = (Q @ step * inverse[:, 0]).abs()
+            # The mean move of a residual, in quarters of `limit`: the width of the final band.
+            error = float(self.shards.total(moves.sum())) / (limit * size)
+            if not 0.35 < error < 0.7 * previous:
+                return point, error < 1.2
+            trial = self.visit(point.x + survey.T @ step)
+            if not trial.value < point.value:
+                return point, error < 1.2
+            point, previous = trial, error
+
+    def sample(self, point: _Point, size: int, close: bool) -> tuple[Tensor, Tensor]:
+        """Local rows, and the chance that each had. A `close` point needs no rows beyond the band."""
         survey, distance = self.survey, point.scores.abs()
-        if self.core != size // 4:  # A coreset keeps every direction in the sample.
-            self.core = size // 4
-            self.luck.masked_fill_(survey.uniform < self.core * survey.shares, -1.0)
+        core = survey.core(size // 6)  # A small coreset keeps every direction in the sample.
         if 3 * size >= self.n:
             limit = math.inf
         elif point.value <= point.noise:  # A perfect fit needs only a vertex.
-            index = (self.luck < 0).nonzero()[:, 0]
-            return index, distance.new_ones(len(index))
+            limit, close = -1.0, True
         else:
-            limit = self.band(distance, 16 * float(point.noise) * self.per_row, size)
-        index = (distance.mul_(self.luck) <= limit).nonzero()[:, 0]
-        chance = (limit / point.scores[index].abs()).nan_to_num(1).clamp_max(1) ** TAIL
-        return index, torch.maximum(chance, self.core * survey.shares[index]).clamp_max(1)
+            limit = self.band(point, size, math.inf if close else TAIL)
+        distance = distance if close else distance.mul_(survey.uniform.log().div_(TAIL).exp_())
+        index = (distance.index_fill_(0, torch.cat([core, self.wanted]), -1) <= limit).nonzero()[
+            :, 0
+        ]
+        chance = (limit / point.scores[index].abs()).nan_to_num(1).clamp(0, 1) ** TAIL
+        chance = torch.maximum(chance, size // 6 * survey.shares[index]).clamp_max(1)
+        return index, chance.masked_fill_(torch.isin(index, self.wanted), 1)
 
     def model(
         self, point: _Point, rows: list[Tensor], start: Tensor, needed: bool, stopping: Stopping
@@ -118,7 +146,7 @@ class _Screening:
         A, b, w, tangent = rows
         columns, high = self.survey.columns, self.high
         # One more row carries the linear term, with a residual that starts far from its kink.
-        carried, room = needed * (point.gradient - (w * tangent) @ A), needed * point.value
+        carried, room = needed * (point.gradient[columns] - (w * tangent) @ A), needed * point.value
         rest = needed * (point.loss - (w * tangent) @ (b - A @ point.x[columns]))
         target = (carried @ point.x[columns] + room)[None] / high
         A, b = torch.cat([A, carried[None] / high]), torch.cat([b, target])
@@ -130,33 +158,32 @@ class _Screening:
         bound = found.value[0, 0] / (1 + found.gap[0, 0]) - share * (room - rest)
         return found, self.shards.same(torch.where((share >= 0) | (not needed), bound, 0))
 
-    def round(self, point: _Point, size: int, stopping: Stopping) -> _Round:
-        survey, (index, chance) = self.survey, self.sample(point, size)
-        extras = chance, point.scores[index] < 0, self.luck[index] < 0
-        A, b, w, chance, negative, core = survey.gather(index, self.b, *extras)
+    def round(self, point: _Point, size: int, close: bool, stopping: Stopping) -> _Round:
+        survey, (index, chance) = self.survey, self.sample(point, size, close)
+        core = survey.uniform[index] < size // 6 * survey.shares[index]
+        A, b, w, chance, negative, core = survey.gather(
+            index, self.b, chance, point.scores[index] < 0, core
+        )
         index = self.shards.gather(index + self.shards.offset, 0)
         tangent, x = self.high + (self.low - self.high) * negative, point.x
         needed = 3 * size < self.n and bool(point.value > point.noise)
-        if needed:
-            rough = replace(stopping, tol=64 * self.eps, rescue=False, polish=False, gain=GAIN[0])
+        if needed and not close:
+            rough = replace(stopping, tol=64 * self.eps, rescue=False, polish=False, gain=0.2)
             found = self.model(point, [A, b, w / chance, tangent], x, True, rough)[0]
             x, flipped = found.x, (b < A @ found.x[survey.columns]) != (negative > 0)
-            if self.shards.same((flipped & (chance < GAIN[1])).sum()) > 0:
+            if self.shards.same((flipped & (chance < 0.3)).sum()) > 0:
                 return _Round(found, index, None)
-            kept = ((chance >= GAIN[1]) | (core > 0)).nonzero()[:, 0]
+            kept = ((chance >= 0.3) | (core > 0)).nonzero()[:, 0]
             A, b, w, tangent, index = (v[kept] for v in (A, b, w, tangent, index))
         exact = replace(stopping, tol=max(stopping.tol / 4, 8 * self.eps), polish=True, rescue=True)
         found, bound = self.model(point, [A, b, w, tangent], x, needed, exact)
         return _Round(found, index, bound)
 
-    def settled(self, before: _Point, after: _Point, last: _Round) -> bool:
-        """Whether no folded row flipped. Beside huge outliers, a small gap could hide that."""
-        if after.value <= after.noise:
-            return True
-        flipped = ((before.scores < 0) != (after.scores < 0)).nonzero()[:, 0]
-        real = after.scores[flipped].abs() > 1e-6 * before.scores[flipped].abs()
-        folded = ~torch.isin(flipped[real] + self.shards.offset, last.rows)
-        return not self.shards.total(folded.sum())
+    def strays(self, before: _Point, after: _Point, rows: Tensor) -> Tensor:
+        """The local rows, other than `rows` of the whole table, whose signs differ beyond rounding."""
+        flipped = (before.scores * after.scores.sign() < 0).nonzero()[:, 0]
+        real = after.scores[flipped].abs() > 16 * float(after.noise) * self.per_row
+        return flipped[real & ~torch.isin(flipped + self.shards.offset, rows)]
 
     def solution(self, point: _Point, last: _Round | None, gap: Tensor, count: int) -> Solution:
         """With what the derivative needs: the vertex's rows, or with a ridge every row's slope."""
@@ -182,20 +209,27 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
     """One target's fit."""
     screening = _Screening(survey, b, theta)
     size = sample_size(screening.n, survey.rank)
-    point = screening.visit(survey.first_fit(b, theta, int(GAIN[2] * size), stopping))
+    point = screening.visit(survey.first_fit(b, theta, size, stopping))
+    point, close = screening.approach(point, size) if point.value > point.noise else (point, True)
     bound, last = torch.zeros_like(point.value), None
     for iteration in range(1, stopping.max_iter + 1):
-        attempt, whole = screening.round(point, size, stopping), 3 * size >= screening.n
-        before = point
-        trial, spanning = screening.visit(attempt.found.x), int(attempt.found.rank) == survey.rank
-        bound = bound if attempt.bound is None else torch.fmax(bound, attempt.bound)
-        if whole or (spanning and trial.value <= point.value + 4 * point.noise):
-            point, last, size = trial, attempt, size if iteration < 8 else 2 * size
-        else:
-            size *= 3
+        attempt, whole = screening.round(point, size, close, stopping), 3 * size >= screening.n
+        trial, strays = screening.visit(attempt.found.x), math.inf
+        if attempt.bound is not None:
+            bound, flipped = (
+                torch.fmax(bound, attempt.bound),
+                screening.strays(point, trial, attempt.rows),
+            )
+            strays = int(survey.shards.total(flipped.new_tensor(len(flipped))))
+            screening.wanted = torch.cat([screening.wanted, flipped[: 2 * size]])
+        spanning = int(attempt.found.rank) == survey.rank
+        better = whole or (spanning and bool(trial.value <= point.value + 4 * point.noise))
+        point, last = (trial, attempt) if better else (point, last)
         gap = relative_gap(point.value - bound, point.value, point.noise)
         stopping.report(iteration, float(gap))
-        proved = gap <= stopping.tol and last is attempt and attempt.bound is not None
-        if whole or (proved and (not stopping.polish or screening.settled(before, point, attempt))):
+        # Beside huge outliers a small gap can hide a flipped sign, so look for none at all.
+        if whole or (better and gap <= stopping.tol and strays <= (0 if stopping.polish else size)):
             break
+        close = spanning and 0 < strays <= 2 * size
+        size *= 3 if not (better or close) else 2 if iteration >= 6 else 1
     return screening.solution(point, last, gap, iteration)

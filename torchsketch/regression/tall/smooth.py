@@ -3,8 +3,12 @@
 import torch
 from torch import Tensor
 
-from ...solvers.newton import Rowwise, newton
+from ..._kernels import use_kernels
+from ...losses.curves import UserCurve
+from ...losses.form import Form
+from ...solvers.newton import newton
 from ...solvers.problem import Solution, Stopping
+from ...solvers.rowwise import Rows, Rowwise
 from .common import Survey
 
 CPU_ROWS = 2**16
@@ -68,6 +72,13 @@ class _TallSpace:
         totals = torch.stack(sums).view(len(self.parts), -1).sum(0)
         totals = totals if self.weighted else totals * self.w[0, 0, :1].sum()
         return outputs, list(self.shards.total(totals).view(-1, 1, 1, 1))
+
+    def under(self, form: Form, theta: Tensor) -> Rows:
+        if not use_kernels(theta) or isinstance(form.curve, UserCurve):
+            return Rows(self.each, form.curve, theta)
+        from ...solvers.compiled import FusedRows
+
+        return FusedRows(form, theta, self.w[0, 0], self.shards)
 
     def largest(self, vector: Tensor) -> Tensor:
         vector = vector * (self.w > 0) if self.weighted else vector
