@@ -18,9 +18,9 @@ def run(device):
         fits = [ts.regress(A, b, loss, sketch=make(50 * A.shape[1], seed)) for seed in range(11)]
         ratios = [(fit.objective / best).item() for fit in fits]
         row(type(loss).__name__, name, f"{np.median(ratios):.3f}", f"{max(ratios):.3f}")
-    print(
-        f"\nLeast squares costs {ts.L1()(ts.regress(A, b).predict(A), b) / ts.regress(A, b, ts.L1()).objective:.3f} in L1.\n"
-    )
+    plain = ts.L1()(ts.regress(A, b).predict(A), b) / ts.regress(A, b, ts.L1()).objective
+    row("L1", "None: plain least squares", f"{plain:.3f}", "")
+    print()
 
     header("Coreset of 50 d rows, 10^5 x 10", "L1", "Quantile 0.01", "Quantile 0.99")
     for kind in HARD:

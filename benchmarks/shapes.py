@@ -55,5 +55,5 @@ def run(device):
                 if ours > theirs:
                     row(name, shape, seconds(ours), other, seconds(theirs), f"{ours / theirs:.2f}")
     print(
-        f"\nOver {len(ratios)} tall choices, automatic / direct is {min(ratios):.2f} to {max(ratios):.2f}."
+        f"\nOver {len(ratios)} tall choices, the ratio is {min(ratios):.2f} to {max(ratios):.2f}."
     )

@@ -1,4 +1,4 @@
-"""Outside answers: losses written from their definitions, and optima from HiGHS, cvxpy and SciPy."""
+"""Outside answers: losses written from their definitions, and optima from other solvers."""
 
 import functools
 import math

@@ -1,10 +1,10 @@
 """Sketching and robust regression as differentiable PyTorch layers."""
 
 from ._errors import ConvergenceWarning, RankWarning
-from .decompositions import CUR, Hyperplane, cur, l1_hyperplane, low_rank
+from .decompositions import CUR, cur, low_rank
 from .heads import L1Head, L2Head, OrliczHead, RegressionHead
 from .losses import L1, L1L2, L2, Fair, Huber, Loss, Lp, Orlicz, PowerHuber, Quantile
-from .regression import Fit, lasso, regress, regress_combined
+from .regression import Fit, Hyperplane, l1_hyperplane, lasso, regress, regress_combined
 from .sampling import Coreset, leverage_scores, lewis_weights, well_conditioned_basis
 from .sketches import (
     FJLT,

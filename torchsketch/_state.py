@@ -28,7 +28,7 @@ class Versioned(nn.Module):
         return {}
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + "format_version"] = torch.tensor(FORMAT_VERSION, device="cpu")
         if settings := self._settings():
             text = list(json.dumps(settings).encode())
@@ -66,6 +66,18 @@ class Seeded(Versioned):
     def seed(self) -> int:
         """The seed, as a signed 64-bit integer."""
         return int(self.seed_bits)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled tensor records its address, and scikit-learn compares settings by pickle."""
+        state, seed = dict(super().__getstate__()), self.seed_bits  # type: ignore[no-untyped-call]
+        if type(seed) is Tensor and seed.is_cpu:
+            state["_buffers"] = {**state["_buffers"], "seed_bits": int(seed)}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if isinstance(seed := state["_buffers"]["seed_bits"], int):
+            self.seed_bits = torch.tensor(seed, device="cpu")
 
     def _reseed(self, seed: int) -> None:
         # A new tensor, since a pending backward pass may hold the old one.

@@ -49,7 +49,7 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
 
 
 def eager(function: Function) -> Function:
-    """Hide `function` from `torch.compile`, without the second that importing the compiler takes."""
+    """Hide `function` from `torch.compile`, without importing the compiler, which is slow."""
     hidden = functools.cache(lambda: torch.compiler.disable(function))
 
     @functools.wraps(function)
@@ -111,7 +111,12 @@ def inspect(check: Callable[[Tensor], object], tensor: Tensor) -> None:
 def private_graph() -> Iterator[None]:
     """Record a graph whatever the caller's mode, out of sight of checkpointing."""
     hooks = torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach(), lambda t: t)
-    with torch.inference_mode(False), torch.enable_grad(), hooks:
+    allowed = torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        hooks if allowed else contextlib.nullcontext(),
+    ):
         yield
 
 

@@ -110,7 +110,7 @@ class RegressionHead(Versioned):
 
 
 class L2Head(RegressionHead):
-    """Least squares, in closed form. Every row gets a gradient; one outlier can move the fit far."""
+    """Least squares, in closed form. Every row gets a gradient; one outlier can ruin the fit."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(L2(), **options)
@@ -129,8 +129,8 @@ class L1Head(RegressionHead):
 class OrliczHead(RegressionHead):
     """A fit in an Orlicz norm: robust like L1, smooth like L2, and free of the scale of b.
 
-    The default loss, `Orlicz(Huber(0.25), reduction="mean")`, is quadratic for residuals under about
-    a sixteenth of their mean size and linear beyond, at any n.
+    The default loss, `Orlicz(Huber(0.25), reduction="mean")`, is quadratic for residuals under
+    about a sixteenth of their mean size and linear beyond, at any n.
     """
 
     def __init__(self, loss: Loss | None = None, **options: Any) -> None:

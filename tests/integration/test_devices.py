@@ -18,12 +18,13 @@ pytestmark = pytest.mark.usefixtures("portable")
 class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.names, self.types = [], set()
+        self.names, self.wide = [], []
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         out = func(*args, **(kwargs or {}))
         self.names.append(func.__name__.split(".")[0])
-        self.types |= {leaf.dtype for leaf in tree_leaves(out) if isinstance(leaf, torch.Tensor)}
+        leaves = [leaf for leaf in tree_leaves(out) if isinstance(leaf, torch.Tensor)]
+        self.wide += [self.names[-1] for leaf in leaves if leaf.dtype == torch.float64]
         return out
 
 
@@ -78,7 +79,7 @@ def test_a_device_without_float64_or_lstsq(tall, monkeypatch):
     A, b = table(3000, 3, dtype=torch.float32)
     with Operations() as seen:
         results = workload(A.requires_grad_(), b)
-    assert torch.float64 not in seen.types and "linalg_lstsq" not in seen.names
+    assert set(seen.wide) == set() and "linalg_lstsq" not in seen.names
     assert all(result.isfinite().all() for result in results)
 
 

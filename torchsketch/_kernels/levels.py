@@ -83,14 +83,14 @@ class Layout(NamedTuple):
         return start + generator.below(bits, self.buckets), bits
 
     def placements(self, index: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each (state row, factor) that rows `index` are added with. Absent rows get a factor of 0."""
+        """Each (state row, factor) that rows `index` are added with. Absent rows get 0."""
         position, dtype = self.position(index), torch.float64
         yield (
             self.exact_start + position.clamp_max(self.exact - 1),
             (position < self.exact).to(dtype),
         )
         if self.keys:
-            # A sign over a uniform variable has the tails of a Cauchy one, which is all that counts.
+            # A sign over a uniform variable has the tails of a Cauchy one, which is enough.
             bits = generator.child(self.keys[2 * ROUNDS], position)
             yield (
                 generator.below(bits, self.rough),

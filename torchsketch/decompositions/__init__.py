@@ -1,7 +1,6 @@
-"""Low-rank approximation, best-fit hyperplanes and CUR."""
+"""Low-rank approximation and CUR."""
 
 from .cur import CUR, cur
-from .hyperplane import Hyperplane, l1_hyperplane
 from .low_rank import low_rank
 
-__all__ = ["CUR", "Hyperplane", "cur", "l1_hyperplane", "low_rank"]
+__all__ = ["CUR", "cur", "low_rank"]

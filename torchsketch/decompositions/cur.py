@@ -9,7 +9,7 @@ from .. import _inputs
 from .._inputs import Array
 from .._transforms import eager
 from ..sampling.passes import draws
-from .matrices import Matrix, each_matrix, read
+from .matrices import Matrix, each_matrix, pinv, read
 
 
 class CUR(NamedTuple):
@@ -55,9 +55,8 @@ def cur(
         left, _, right = Matrix(table.detach()).leading(k, bits)
         across, down = _sample(right.T, width, bits, 1), _sample(left, height, bits, 2)
         C, R = matrix.columns.take(across[None])[0].T, matrix.rows.take(down[None])[0]
-        # C U R cancels as badly as U is large, so directions under sqrt(eps) cost more than they give.
-        cut = torch.finfo(C.dtype).eps ** 0.5
-        U = matrix.after(torch.linalg.pinv(C, rtol=cut)) @ torch.linalg.pinv(R, rtol=cut)
+        # C U R cancels as badly as U is large, so directions under sqrt(eps) only add error.
+        U = matrix.after(pinv(C, 0.5)) @ pinv(R, 0.5)
         return CUR(C, U, R, across, down)
 
     return CUR(*each_matrix(A, decompose))

@@ -1,4 +1,4 @@
-"""Entrywise Lp low-rank approximation: Algorithm 3 of Andoni, Lin, Sheng, Zhong and Zhong's paper."""
+"""Entrywise Lp low-rank approximation: Algorithm 3 of Andoni et al.'s Orlicz paper."""
 
 import math
 from collections.abc import Iterator
@@ -10,11 +10,11 @@ from .. import _inputs
 from .._design import Design
 from .._inputs import Array
 from .._kernels import generator
-from .._transforms import eager
+from .._transforms import eager, tracked
 from ..losses import Huber, Loss, Lp, Orlicz
 from ..regression import regress
 from ..sketches import OrliczEmbedding, StableSketch
-from .matrices import Matrix, each_matrix, read
+from .matrices import Matrix, each_matrix, pinv, read
 
 _SMALL = 2**18
 """Under this many entries, refining every start costs little."""
@@ -40,19 +40,21 @@ def _error(matrix: Matrix, U: Tensor, V: Tensor, p: float, seed: int | None = No
 def _sketched(matrix: Matrix, k: int, p: float, seed: int) -> tuple[Tensor, Tensor]:
     """One run of Algorithm 3, in the paper's letters."""
     t2, t3 = 4 * k, math.ceil(2 * k * max(1.0, math.log(k)))
-    S, T1 = (
-        OrliczEmbedding(Lp(p), m, seed=generator.root(seed, i)) for i, m in enumerate((t2, 4 * t2))
-    )
-    R, T2 = (
-        StableSketch(m, p, seed=generator.root(seed, 2 + i), dim=-1)
-        for i, m in enumerate((t3, 4 * t3))
-    )
-    AR = matrix.times(R.to(matrix.A.device).to_dense(matrix.d, matrix.A.dtype).T)
-    SA, T1A = S(matrix.A), T1(matrix.A)
+    seeds = [generator.root(seed, stream) for stream in range(4)]
+    with matrix.A.device:
+        S, T1 = (
+            OrliczEmbedding(Lp(p), t2, seed=seeds[0]),
+            OrliczEmbedding(Lp(p), 4 * t2, seed=seeds[1]),
+        )
+        R, T2 = StableSketch(t3, p, seed=seeds[2]), StableSketch(4 * t3, p, seed=seeds[3])
+    # Each sketch has of order k rows, so a product with it costs about k steps for each non-zero.
+    AR = matrix.times(R.to_dense(matrix.d, matrix.A.dtype).T)
+    SA = matrix.after(S.to_dense(matrix.n, matrix.A.dtype))
     with torch.no_grad():
+        mixer = T2.to_dense(matrix.d, matrix.A.dtype).T
         # Step 7: the rank-k X Y that minimises the Frobenius norm of B X Y C - E.
-        B, C, E = R(T1A), T2(SA), T2(T1A)
-        left, right = torch.linalg.pinv(B), torch.linalg.pinv(C)
+        B, C, E = T1(AR), SA @ mixer, T1(matrix.times(mixer))
+        left, right = pinv(B), pinv(C)
         U, values, Vh = torch.linalg.svd(B @ (left @ E @ right) @ C, full_matrices=False)
         X, Y = left @ U[:, :k] * values[:k], Vh[:k] @ right
     return AR @ X, Y @ SA
@@ -100,20 +102,20 @@ def low_rank(
 ) -> tuple[Tensor, Tensor]:
     """(U, V) of shapes (..., n, k) and (..., k, d), such that U @ V is near A entrywise in Lp.
 
-    Unlike PCA, it is not drawn toward a few wild entries. The problem is not convex, so the result is
-    good but carries no proof.
+    Unlike PCA, it is not drawn toward a few wild entries. The problem is not convex, so the result
+    is good but carries no proof.
 
-    Gradients treat the search as fixed. Refined, they pass through one last fit of U to A's rows and
-    of V to A's columns, with the V that preceded them constant. Unrefined, they pass through the two
-    sketches of A in U = (A R) X and V = Y (S A), with X and Y constant.
+    Gradients treat the search as fixed. Refined, they pass through one last fit of U to A's rows
+    and of V to A's columns, with the V that preceded them constant. Unrefined, they pass through
+    the two sketches of A in U = (A R) X and V = Y (S A), with X and Y constant.
 
     Args:
         A: (..., n, d), or one sparse matrix.
         k: The rank, between 1 and min(n, d).
         p: Between 1 and 2.
         refine: If False, this is the paper's algorithm alone, whose time follows A's non-zeros. If
-            True, robust fits of U and V alternate from there or from the truncated SVD, in time that
-            follows n d.
+            True, robust fits of U and V alternate from there or from the truncated SVD, in time
+            that follows n d.
         trials: The algorithm runs this many times, and the best run is kept.
         seed: None draws one from torch's generator.
     """
@@ -130,9 +132,9 @@ def low_rank(
         left, values, right = fixed.leading(k, bits)
         starts = [_sketched(fixed, k, p, key), (left * values, right)]
         if fixed.n * fixed.d > _SMALL:
-            starts = [min(starts, key=lambda start: _error(fixed, *start, p))]
+            starts = [min(starts, key=lambda start: _error(fixed, start[0], start[1], p))]
         _, U, V = min((_refined(fixed, *start, p) for start in starts), key=lambda found: found[0])
-        if not (table.requires_grad and torch.is_grad_enabled()):
+        if not tracked(table):
             return U, V
         return _sweep(Matrix(table), V, Lp(p), None)
 

@@ -40,6 +40,13 @@ class Matrix:
         return Q @ U[:, :k], S[:k], Vh[:k]
 
 
+def pinv(M: Tensor, power: float = 0.85) -> Tensor:
+    """The pseudo-inverse, without singular values under eps^`power` of the largest."""
+    cut = M.new_full((), torch.finfo(M.dtype).eps ** power)
+    # Given a number instead of a tensor, torch would make it a float64 one.
+    return torch.linalg.pinv(M, atol=cut * 0, rtol=cut)  # type: ignore[no-any-return]
+
+
 def read(A: Array, k: int) -> tuple[Tensor, int]:
     """The checked matrices and rank."""
     A = _inputs.matrix("A", A)

@@ -95,7 +95,7 @@ class Loss(Versioned):
             raise ValueError("an Orlicz norm's parameter must not vary along the axes it reduces")
         r, w, spread = (t.permute(kept + axes).reshape(shape) for t in (r, w, spread))
         if shape[-1] == 0:
-            return r.sum(-1).to(dtype)
+            return torch.sum(r, -1).to(dtype)
         if self.form.mean:
             mass = w.sum(-1, keepdim=True)
             w = w / mass.masked_fill(mass == 0, 1)

@@ -1,4 +1,4 @@
-"""A loss as solvers see it. Residuals and weights run along the last axis; results keep that axis."""
+"""A loss as solvers see it. Rows run along the last axis, which results keep."""
 
 import math
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from .._kernels import use_kernels
 from .._shards import LOCAL, Shards
 from .._transforms import readable, with_value
 from .curves import Curve, Power, UserCurve
+
+_SQUARE = Power(2.0)
 
 
 class Expansion(NamedTuple):
@@ -41,7 +43,7 @@ class Form:
     - "sum": sum w f(r).
     - "norm": f^-1(1) sigma, where sum w f(r / sigma) = 1.
     """
-    curve: Curve = Power(2.0)
+    curve: Curve = _SQUARE
     factor: float = 1.0
     symmetric: bool = False
     """Whether a linear loss's theta is fixed at 1/2."""
@@ -102,7 +104,7 @@ class Form:
         return top * unit * self.refine(sigma, z, w, theta, shards)
 
     def with_ridge(self, loss: Tensor, x: Tensor, ridge: Tensor | None) -> Tensor:
-        """The objective (G, k), from the loss (G, k, 1), coefficients (G, k, d) and ridge (G, d)."""
+        """The objective (G, k), from the loss (G, k, 1), x (G, k, d) and the ridge (G, d)."""
         if ridge is None:
             return loss[..., 0]
         penalty = (ridge[:, None] * x * x).sum(-1)
@@ -112,7 +114,7 @@ class Form:
         return squares.masked_fill(squares == 0, 1).sqrt() * (squares != 0)
 
     def refine(self, sigma: Tensor, r: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Tensor:
-        """Two Newton steps for sigma. Taken from the root, they give its first three derivatives."""
+        """Two Newton steps for sigma. From the root, they give its first three derivatives."""
         theta = shards.share(theta)
         for _ in range(2):
             level, pace = self.moments(r / shards.share(sigma), w, theta, shards)

@@ -85,7 +85,8 @@ def regress(
         max_iter: The most iterations. A fit that stops early warns, and has `converged=False`.
         solver: "torch", "cvxpylayers", or "auto": ours unless there are constraints.
         constraints: A function from the cvxpy coefficients to a list of constraints.
-        check_finite: If False, a NaN or infinity gives NaN for its batch member instead of an error.
+        check_finite: If False, a NaN or infinity gives NaN for its batch member instead of an
+            error.
         group: A `torch.distributed` process group, all of whose rows are fitted together.
         group_gradient: Whether rows get the gradient of the "mean" or the "sum" of the ranks'
             losses. Use "sum" under DistributedDataParallel, which then divides by the ranks.
@@ -123,7 +124,12 @@ def regress(
             raise ValueError("a fit over a group cannot run under torch.func transforms")
         if check_finite:
             data.require_finite()
-        shared = {"ridge": penalty, "intercept": intercept, "tol": tol, "max_iter": max_iter}
+        shared: dict[str, Any] = {
+            "ridge": penalty,
+            "intercept": intercept,
+            "tol": tol,
+            "max_iter": max_iter,
+        }
         shared |= {"solver": conic, "group_gradient": group_gradient}
         return data.A.shape[-2], sharded.shared_settings(data, loss, sketch, **shared)
 

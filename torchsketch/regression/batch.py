@@ -1,4 +1,4 @@
-"""From a caller's arrays, with any batch axes, to a `Task`; and from its outcome back to a `Fit`."""
+"""From a caller's arrays, with any batch axes, to a `Task`; and from its outcome to a `Fit`."""
 
 import math
 import warnings
@@ -69,13 +69,13 @@ def _theta(loss: Loss, b: Tensor, multi_target: bool, wide: bool) -> Tensor:
         probe = b.new_ones(1, dtype=_inputs.at_least_single(b.dtype)).detach()
         if loss.form.curve.function(probe).requires_grad:
             raise ValueError(
-                "loss wraps a function with trainable parameters, which a fit cannot differentiate; "
-                "detach them, or use a built-in loss with a tensor parameter"
+                "loss wraps a function with trainable parameters, which a fit cannot "
+                "differentiate; detach them, or use a built-in loss with a tensor parameter"
             )
     if not isinstance(theta, Tensor):
         return b.new_full((1, 1), theta, dtype=torch.float64 if wide else torch.float32)
     shape = tuple(theta.shape)
-    theta = torch.atleast_2d(theta.to(b.device))
+    theta = theta.to(b.device).reshape(*[1] * (2 - len(shape)), *shape)
     theta = theta.mT if multi_target else theta[..., None, :] if len(shape) > 1 else theta
     if theta.shape[-1] != 1 or theta.shape[-2] not in (1, b.shape[-2]):
         raise ValueError(
@@ -185,10 +185,9 @@ def make_fit(data: Data, batch: tuple[int, ...], coef: Tensor, *fields: Tensor) 
     shape = (*batch, k) if data.multi_target else batch
     coef = coef.reshape(*shape, d).to(data.dtype)
     intercept, objective, gap, converged, iterations = (field.reshape(shape) for field in fields)
-    floats = (field.to(data.dtype) for field in (intercept, objective, gap))
-    return Fit(
-        coef.mT if data.multi_target else coef, *floats, converged, iterations, data.multi_target
-    )  # type: ignore[call-arg,arg-type]
+    intercept, objective, gap = (field.to(data.dtype) for field in (intercept, objective, gap))
+    coef = coef.mT if data.multi_target else coef
+    return Fit(coef, intercept, objective, gap, converged, iterations, data.multi_target)
 
 
 def blank_fit(data: Data, batch: tuple[int, ...]) -> Fit:
@@ -217,8 +216,9 @@ def review(
                 table.require_finite()
         if any_late:
             warnings.warn(
-                f"{int(late.sum())} of {late.numel()} fits stopped short of tol={tol:g}, with a gap "
-                f"of up to {float(gaps[late].max()):.1e}; see Fit.converged, and raise max_iter or tol",
+                f"{int(late.sum())} of {late.numel()} fits stopped short of tol={tol:g}, "
+                f"with a gap of up to {float(gaps[late].max()):.1e}; "
+                "see Fit.converged, and raise max_iter or tol",
                 ConvergenceWarning,
                 stacklevel=2,
             )

@@ -1,4 +1,4 @@
-"""Sums of losses, and the lasso: section 4.2 of Andoni, Lin, Sheng, Zhong and Zhong's Orlicz paper."""
+"""Sums of losses, and the lasso: section 4.2 of Andoni et al.'s Orlicz paper."""
 
 import math
 from collections.abc import Sequence
@@ -109,11 +109,11 @@ def _embedded(
     """Algorithm 2: each term into L2, then into L1 by a Gaussian matrix (Lemma 20); one L1 fit."""
     rows, tables = math.ceil(size * max(2.0, math.log(size))), []
     for i, ((task, weights), loss) in enumerate(zip(parts, losses, strict=True)):
-        into_l2 = OrliczEmbedding(loss, size, seed=root(seed, 2 * i))
+        with task.b.device:
+            into_l2 = OrliczEmbedding(loss, size, seed=root(seed, 2 * i))
+            into_l1 = GaussianSketch(rows, seed=root(seed, 2 * i + 1))
         scale = None if weights is None else into_l2._row_scale(weights, 0)
-        table = GaussianSketch(rows, seed=root(seed, 2 * i + 1))(
-            sketch_table(into_l2, task.design, task.b, scale)
-        )
+        table = into_l1(sketch_table(into_l2, task.design, task.b, scale))
         table = table * math.sqrt(math.pi / 2 / rows)
         tables.append(
             table / summed_over_mean(task, weights)[..., None] if task.form.mean else table
@@ -241,9 +241,9 @@ def lasso(
 ) -> Fit:
     """Minimise `norm2(b - A @ coef - intercept) + alpha * norm1(coef)`: the square-root lasso.
 
-    The norm is not squared, so `alpha` does not depend on the scale of b. It is a number or a tensor
-    over the batch axes, and gets a gradient. Without `sketch_size`, zeros in `coef` are exact. The
-    options are those of `regress` and `regress_combined`.
+    The norm is not squared, so `alpha` does not depend on the scale of b. It is a number or a
+    tensor over the batch axes, and gets a gradient. Without `sketch_size`, zeros in `coef` are
+    exact. The options are those of `regress` and `regress_combined`.
 
     >>> lasso([[1.0, 0.0], [0.0, 0.1], [0.0, 0.0]], [5.0, 0.1, 1.0], 0.5).coef[1].item()
     0.0

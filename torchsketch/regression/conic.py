@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._design import Design
 from .._errors import MAX_CVXPY_ENTRIES, MAX_CVXPY_ROWS, check_limit
-from .._transforms import opaque, tracked, with_value
+from .._transforms import inspect, opaque, tracked, with_value
 from ..losses.curves import CappedPower, Hyperbola, UserCurve
 from ..losses.form import SQUARES
 from ..solvers.basis import kept_columns
@@ -56,18 +56,29 @@ def _loss_parameters(
         guess = form.value(b.detach(), task.w.detach(), theta.detach()) / slope.detach()
         scale = b.shape[-1] / guess.masked_fill(guess == 0, 1)
         return {"A": A, "b": b, "w": task.w * theta**degree, "s": scale}, size * slope / scale
+    # Far from the residuals, theta has no effect left to resolve, and only unbalances the cones.
     s = theta / size
-    gain = s.detach().clamp_min(1) ** (degree - 1)
-    return {"A": A, "b": b, "w": w * gain, "s": s}, size * mean * theta ** (degree - 1) / gain
+    top = (
+        2 * b.detach().abs().amax(-1, keepdim=True) + 1
+        if isinstance(form.curve, CappedPower)
+        else s.new_tensor(3e5)
+    )
+    near = torch.minimum(s.clamp_min(1e-7), top)
+    gain, true_gain = (v.detach().clamp_min(1) ** (degree - 1) for v in (near, s))
+    worth = size * mean * theta ** (degree - 1) / true_gain
+    # Where theta is clamped above, the loss does not depend on it at all.
+    worth = torch.where(s > top, worth.detach(), worth)
+    return {"A": A, "b": b, "w": w * gain, "s": near}, worth
 
 
 def _members(task: Task) -> Task:
     """One dense CPU float64 design for each target."""
     A, b, w, theta, ridge, shift, _ = task.problem()
     k = b.shape[1]
-    A, w, ridge, shift = (
-        t if t is None else t.cpu().double().repeat_interleave(k, 0) for t in (A, w, ridge, shift)
-    )  # type: ignore[assignment]
+    A, w = (t.cpu().double().repeat_interleave(k, 0) for t in (A, w))
+    ridge, shift = (
+        t if t is None else t.cpu().double().repeat_interleave(k, 0) for t in (ridge, shift)
+    )
     b, theta = (t.cpu().double().flatten(0, 1)[:, None] for t in (b, theta))
     return Task(task.form, Design(A, torch.float64, shift=shift), b, w, theta, ridge, task.counted)
 
@@ -95,10 +106,10 @@ class _Frame(NamedTuple):
         return self.origin + z[:, None] @ self.M.mT
 
 
-def _frame(task: Task, best: Outcome, constrained: bool, stopping: Stopping) -> _Frame:
+def _frame(task: Task, origin: Tensor, plain: Outcome, constrained: bool) -> _Frame:
     """Centre on our own solver's answer, unless constraints may take the optimum far from it."""
     A, b, w = task.design.values, task.b, task.w[:, None]
-    mass, origin = w.sum(-1, keepdim=True).clamp_min(1e-300), best.x
+    mass = w.sum(-1, keepdim=True).clamp_min(1e-300)
     if constrained:
         origin = origin * (torch.arange(A.shape[-1], device="cpu") >= task.counted)
     fitted = task.design.times(origin)
@@ -113,7 +124,7 @@ def _frame(task: Task, best: Outcome, constrained: bool, stopping: Stopping) -> 
         spread = (w @ A**2 / mass).sqrt()
         M = torch.diag_embed((size / spread.masked_fill(spread == 0, 1))[:, 0])
         return _Frame(origin, M, size, torch.zeros_like(origin[:, 0]))
-    plain = fit_exactly(task._replace(form=SQUARES), stopping)
+    assert plain.basis is not None
     kept = kept_columns(plain.basis, plain.rank)
     return _Frame(origin, plain.basis * kept * size * mass.sqrt(), size, (~kept[:, 0]).double())
 
@@ -143,9 +154,9 @@ def _gap(task: Task, best: Outcome, value: Tensor) -> Tensor:
 def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | None) -> Outcome:
     """The solution and derivative from cvxpylayers, which itself reports no failure.
 
-    Without constraints, our own solver checks the solution. Clarabel's is good to about 1e-7, so where
-    the two agree to its accuracy, ours supplies the last digits. With constraints, cvxpy solves the
-    problem again for its status.
+    Without constraints, our own solver checks the solution. Clarabel's is good to about 1e-7, so
+    where the two agree to its accuracy, ours supplies the last digits. With constraints, cvxpy
+    solves the problem again for its status.
     """
     _refuse_unfit(given)
     from ..solvers import cones, conic
@@ -158,9 +169,10 @@ def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | Non
     task = task.holding(A, shift, b, w, task.theta, task.ridge)
     fixed = task.holding(*(t if t is None else t.detach() for t in task.tensors))
     own = Stopping(min(stopping.tol, 1e-9), data_eps=stopping.data_eps)
-    best = fit_exactly(fixed, own)
-    frame = _frame(fixed, best, constrained, own)
-    deficient = opaque(lambda rank: [bool((rank < A.shape[-1]).any())], best.rank)[0]
+    best, plain = fit_exactly(fixed, own), fit_exactly(fixed._replace(form=SQUARES), own)
+    assert plain.basis is not None
+    frame = _frame(fixed, best.x, plain, constrained)
+    deficient = opaque(lambda rank: [bool((rank < A.shape[-1]).any())], plain.rank)[0]
     ridged, form = task.ridge is not None, replace(task.form, mean=False)
     pinned = deficient and not (constrained or ridged)
     shape = cones.Shape(form, A.shape[1], A.shape[2], task.counted, ridged, pinned)
@@ -189,9 +201,9 @@ def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | Non
     x = frame.coefficients(z)
     if deficient and not constrained:
         tables = [(task.design, fixed.w)] if tracked(A) else []
-        x = least_norm(x, best.basis, best.rank, task.counted, tables)
+        x = least_norm(x, plain.basis, plain.rank, task.counted, tables)
     value, gap = (torch.where(good[..., 0], v, math.nan).to(given.b) for v in (value, gap))
-    x, basis = torch.where(good, x, math.nan).to(given.b), best.basis.to(given.b)
-    opaque(lambda gap: [stopping.report(1, float(gap.max()))], gap)
-    found = Outcome(x, value, gap, torch.ones_like(gap).long(), basis, best.rank.to(x.device))
+    x = torch.where(good, x, math.nan).to(given.b)
+    inspect(lambda gap: stopping.report(1, float(gap.max())), gap)
+    found = Outcome(x, value, gap, torch.ones_like(gap).long(), None, plain.rank.to(x.device))
     return found.regrouped(given.b.shape[1])

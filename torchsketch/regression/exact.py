@@ -49,7 +49,7 @@ def _fit_maximum(task: Task, stopping: Stopping, small: bool = False) -> Outcome
     ridge, shift = (t if t is None else pad(t, (0, 1)) for t in (task.ridge, design.shift))
     hinges = Task(HINGE, Design(A, design.dtype, shift=shift), b, w, theta, ridge, task.counted)
     found = fit_exactly(hinges, stopping, direct=True)
-    return found._replace(x=found.x[..., :-1], basis=found.basis[:, :-1, :-1], rank=found.rank - 1)
+    return found._replace(x=found.x[..., :-1], basis=None, rank=found.rank - 1)
 
 
 def fit_exactly(task: Task, stopping: Stopping, direct: bool = False) -> Outcome:

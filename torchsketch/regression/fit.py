@@ -48,9 +48,9 @@ class Fit:
                 out = torch.atleast_2d(A).to(dtype) @ coef.to(dtype)
             else:
                 out = SparseRows.of(A.to(dtype)).times(coef.mT).mT
-        out = out + intercept[..., None, :]
-        out = out[..., 0, :] if A.ndim == 1 else out
-        return out if self.multi_target else out[..., 0]
+        predicted: Tensor = out + intercept[..., None, :]
+        predicted = predicted[..., 0, :] if A.ndim == 1 else predicted
+        return predicted if self.multi_target else predicted[..., 0]
 
 
 _TENSORS = [field.name for field in fields(Fit)][:-1]

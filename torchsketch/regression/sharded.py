@@ -25,7 +25,7 @@ def shared_settings(
         "the number of targets": [data.b.shape[-2], data.multi_target],
         "the batch shape": [list(shape) for shape in data.batch_shapes.values()],
         "the dtype": f"{data.dtype}, computed in {data.working}",
-        "A's dtype and layout": f"{data.A.dtype}, {'dense' if data.A.layout == torch.strided else 'sparse'}",
+        "A's dtype and layout": [str(data.A.dtype), data.A.layout == torch.strided],
         "the use of weights": data.weights is not None,
         "what requires grad": tracked if torch.is_grad_enabled() else [],
         "the loss": [

@@ -44,7 +44,9 @@ def check_fits(sketch: object, loss: Loss) -> None:
     p = loss.form.p
     if _same_function(sketch.loss, loss) if isinstance(sketch, OrliczEmbedding) else sketch.p == p:
         return
-    names = {2: ["GaussianSketch", "SparseSketch", "SRHT", "FJLT"], 1: ["CauchySketch"]}.get(p, [])  # type: ignore[arg-type]
+    names = {2.0: ["GaussianSketch", "SparseSketch", "SRHT", "FJLT"], 1: ["CauchySketch"]}.get(
+        p or 0, []
+    )
     if p is not None and p <= 2:
         names.append(f"StableSketch(m, p={p:g})")
     if (p is None and loss.form.kind == "norm") or (p is not None and p <= 2):
@@ -86,7 +88,7 @@ def fit_on_sketch(
     rounding = stopping.data_eps * (1 + (design.all_rows / A.shape[1]) ** 0.5 / 4)
     reduced = Task(inner, small, b, w, torch.full_like(task.theta, 0.5), ridge, task.counted)
     found = solver(reduced, replace(stopping, data_eps=rounding))
-    warn_if_rank_lost(design, task.w, found.basis, found.rank, stopping)
+    warn_if_rank_lost(design, task.w, found.rank, stopping)
     return found
 
 
@@ -114,5 +116,5 @@ def fit_on_coreset(task: Task, sample: Coreset, solver: Solver, stopping: Stoppi
 
     index, factor = opaque(choose, sample.seed_bits[None], *task.tensors)
     found = solver(task.rows(index, factor), stopping).regrouped(k)
-    warn_if_rank_lost(task.design, task.w, found.basis, found.rank, stopping)
+    warn_if_rank_lost(task.design, task.w, found.rank, stopping)
     return found

@@ -87,7 +87,8 @@ class Outcome(NamedTuple):
     """The objective that was minimised, as a constant."""
     gap: Tensor
     iterations: Tensor
-    basis: Tensor
+    basis: Tensor | None
+    """As in `Solution`; None for a fit that was solved in other coordinates."""
     rank: Tensor
 
     def regrouped(self, k: int) -> "Outcome":

@@ -41,7 +41,7 @@ def exact_norms(design: Design, T: Tensor, p: float = 2) -> Tensor:
 
 
 def estimated_norms(passes: Passes, T: Tensor, seed: int = 0, directions: int = 8) -> Tensor:
-    """The norm of each row times T (d, k), to within about 1 / sqrt(2 `directions`), in one pass."""
+    """The norm of each row times T (d, k), to within about 1 / sqrt(2 `directions`)."""
     if T.shape[1] > directions:
         T = T @ draws("gaussian", T, directions, T.shape[1], 0, seed, 1) / directions**0.5
     return passes.norms(T)

@@ -79,7 +79,7 @@ def _leverage(design: Design, rows: Tensor, stopping: Stopping, seed: int) -> Te
 def row_shares(
     kind: str, design: Design, w: Tensor, form: Form, seed: int, stopping: Stopping
 ) -> Tensor:
-    """Each row's share (G, n) of the sample, before any fit. Losses that grow linearly use p = 1."""
+    """Each row's share (G, n) of the sample, before any fit. Losses other than Lp use p = 1."""
     p = 2 if kind == "leverage" else min(form.p or 1, 16)
     rows = w ** (1 / p)
     if kind == "basis":

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -77,7 +76,8 @@ def basis_map(
         return T, rank
     # Sohler and Woodruff: make a Cauchy sketch of order d log d rows orthonormal.
     m = math.ceil(4 * design.width * (1 + math.log(design.width)))
-    sketch = CauchySketch(m, seed=seed).to(rows.device)
+    with rows.device:
+        sketch = CauchySketch(m, seed=seed)
     M = sketch_table(sketch, design, _no_targets(design), rows).nan_to_num(0, 0, 0) @ T
     R = torch.linalg.qr(torch.cat([M, identity(T) * ~kept_columns(T, rank)], 1), mode="r").R
     return torch.linalg.solve_triangular(R, T, upper=True, left=False), rank
@@ -117,7 +117,7 @@ def leverage_scores(A: Array, sketch: Sketch | None = None) -> Tensor:
         kept = kept_columns(basis, rank)
         T = basis * kept
         if sketch is not None:
-            warn_if_rank_lost(design, _ones(design), basis, rank, stopping)
+            warn_if_rank_lost(design, _ones(design), rank, stopping)
         if tracked(A):
             parts = [block @ T for _, block in source.blocks()]
             L = torch.linalg.cholesky(sum((Q.mT @ Q for Q in parts), identity(T) * ~kept))
@@ -126,27 +126,23 @@ def leverage_scores(A: Array, sketch: Sketch | None = None) -> Tensor:
     return scores.reshape(A.shape[:-1]).to(A.dtype)
 
 
-def warn_if_rank_lost(
-    design: Design, w: Tensor, basis: Tensor, rank: Tensor, stopping: Stopping
-) -> None:
-    """Warn if a null vector of a sketch's or sample's `basis` is not one of the design's."""
+def warn_if_rank_lost(design: Design, w: Tensor, rank: Tensor, stopping: Stopping) -> None:
+    """Warn if the `rank` of a sketch or sample is below the design's."""
 
-    def check(values: Tensor, shift: Tensor | None, w: Tensor, basis: Tensor, rank: Tensor) -> Any:
-        if (rank < basis.shape[-1]).any():
-            table, rows = design.holding(values, shift), w.sqrt()
-            true_rank = exact_basis(table, rows, stopping).rank
-            least = rank.view(len(true_rank), -1).amin(1)
-            if (least < true_rank).any():
-                worst = int((true_rank - least).argmax())
+    def check(values: Tensor, shift: Tensor | None, w: Tensor, rank: Tensor) -> list[Tensor]:
+        if (rank < design.width).any():
+            full = exact_basis(design.holding(values, shift), w.sqrt(), stopping).rank
+            least = rank.view(len(full), -1).amin(1)
+            if least[worst := (full - least).argmax()] < full[worst]:
                 warnings.warn(
-                    f"the sketch has rank {int(least[worst])} but A has rank {int(true_rank[worst])}"
-                    "; use more rows, a Coreset, or no sketch",
+                    f"the sketch has rank {int(least[worst])} but A has rank {int(full[worst])}; "
+                    "use more rows, a Coreset, or no sketch",
                     RankWarning,
                     stacklevel=2,
                 )
         return []
 
-    opaque(check, design.values, design.shift, w, basis, rank)
+    opaque(check, design.values, design.shift, w, rank)
 
 
 @eager

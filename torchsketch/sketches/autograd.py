@@ -29,7 +29,7 @@ def product(
     elif tracked(x):
         # The copy keeps this call's seed, whatever is loaded into the module before the backward.
         function = _Adjoint if transpose else _Forward
-        out = function.apply(x, seed.clone(), scale, matrix, n, offset)  # type: ignore[no-untyped-call]
+        out = function.apply(x, seed.clone(), scale, matrix, n, offset)
     else:
         out = multiply(matrix, x, seed, scale, n, offset, transpose)
     return cast(Tensor, out)
@@ -67,13 +67,14 @@ def _linear_map(transpose: bool) -> type[torch.autograd.Function]:
 
         @staticmethod
         def backward(ctx: Any, grad: Tensor) -> Any:
-            return product(ctx.matrix, grad, *ctx.saved_tensors, *ctx.span, not transpose), *[
-                None
-            ] * 5
+            (seed, scale), (n, offset) = ctx.saved_tensors, ctx.span
+            out = product(ctx.matrix, grad, seed, scale, n, offset, not transpose)
+            return out, None, None, None, None, None
 
         @staticmethod
         def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
-            return product(ctx.matrix, tangent, *ctx.saved_tensors, *ctx.span, transpose)
+            (seed, scale), (n, offset) = ctx.saved_tensors, ctx.span
+            return product(ctx.matrix, tangent, seed, scale, n, offset, transpose)
 
         @staticmethod
         def vmap(info: Any, dims: Any, *args: Any) -> tuple[Tensor, int]:

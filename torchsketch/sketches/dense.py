@@ -1,4 +1,4 @@
-"""Sketches with independent entries. They cost m n d operations, in blocks that are never stored."""
+"""Sketches with independent entries. They cost m n d operations, and are never stored."""
 
 from typing import Any
 

@@ -74,7 +74,7 @@ class FJLT(Sketch):
                 mixing, (x[:, :, None] * signs).flatten(1, 2), seed, None, n, offset, True
             )
         mixed = product(mixing, x, seed, None, n, offset, False)
-        return (mixed.unflatten(1, (self.m, self.nnz)) * signs).sum(2)
+        return torch.sum(mixed.unflatten(1, (self.m, self.nnz)) * signs, 2)
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"nnz": self.nnz}

@@ -34,7 +34,7 @@ def _settings(max_iter: int) -> dict[str, Any]:
 
 
 class Layer:
-    """One compiled problem. Tensors are CPU float64, with one batch axis, in the order of `names`."""
+    """One compiled problem. Tensors are batched CPU float64, in the order of `names`."""
 
     def __init__(
         self, shape: Shape, z: Any, parameters: dict[str, Any], constraints: list[Any]

@@ -31,6 +31,8 @@ from ..losses.form import Expansion, Form
 from .basis import kept_columns
 
 HESSIAN_ENTRIES = 2**22
+_STIFFNESS = 0.42
+"""A curvature of eps^-0.42 stands for a constraint: more would trade its bias for rounding."""
 
 
 class Term(NamedTuple):
@@ -107,14 +109,14 @@ class _Point:
         sides = term.design.pull(torch.cat([local.left, local.right], 1))
         left, right = (self.shards.total(sides) @ self.T).chunk(2, 1)
         cross = left[..., None] * right[..., None, :]
-        return H - cross - cross.mT
+        return cast(Tensor, H - cross - cross.mT)
 
     def stiffness(self, r: Tensor) -> Tensor:
-        """A curvature that holds a residual at zero, up to sqrt(eps), against the ridge's pull."""
+        """A curvature that holds a residual at zero, nearly, against the ridge's pull."""
         assert self.P is not None
         pull = self.P.detach().diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
         eps = torch.finfo(r.dtype).eps
-        return cast(Tensor, pull / (self.P.shape[-1] - pull).clamp_min(eps) / eps**0.5)
+        return cast(Tensor, pull / (self.P.shape[-1] - pull).clamp_min(eps) / eps**_STIFFNESS)
 
     def expand(self, term: Term, r: Tensor) -> Expansion:
         form, _, b, w, theta, hint = term
@@ -152,13 +154,12 @@ class _Point:
             pull = _solve(H, (2 * self.ridge[:, None] * self.x) @ self.T, self.dropped)
             score = stiffness * (score + (w * term.design.times(pull @ self.T.mT)).detach())
             curvature = stiffness * w
-        held = score, curvature, 0.0, 0.0
-        return Expansion(
-            *(
-                v if v is None else torch.where(perfect, h, v)
-                for h, v in zip(held, local, strict=True)
-            )
-        )  # type: ignore[arg-type]
+        sides = (v if v is None else v.masked_fill(perfect, 0) for v in local[2:])
+        score, curvature = (
+            torch.where(perfect, score, local.score),
+            torch.where(perfect, curvature, local.curvature),
+        )
+        return Expansion(score, curvature, *sides)
 
     def expand_linear(self, term: Term, r: Tensor) -> Expansion:
         """With a ridge: rows whose dual is between the slopes stay at zero, and the rest pull."""
@@ -168,7 +169,7 @@ class _Point:
         eps = torch.finfo(r.dtype).eps
         active = torch.minimum(dual - low, high - dual) > eps**0.33 * (high - low)
         size = self.shards.sum((w * (b - r)).detach().abs()) / self.terms[0].design.all_rows
-        stiffness = self.stiffness(r) + torch.where(size > 0, eps**-0.5 / size, 1)
+        stiffness = self.stiffness(r) + torch.where(size > 0, eps**-_STIFFNESS / size, 1)
         curvature = stiffness * w.detach() ** 2 * active
         dual = torch.where(active, dual, torch.where(2 * dual > low + high, high, low))
         tilt = self.shards.share(theta - theta.detach())
@@ -177,6 +178,13 @@ class _Point:
     def gradients(self, grad: Tensor, needed: Sequence[bool]) -> list[Tensor | None]:
         """One for each saved tensor."""
         v = _solve(self.H, grad @ self.T, self.dropped) @ self.T.mT
+        if self.smoothed or (self.P is not None and self.terms[0].form.kind in ("linear", "norm")):
+            # Stiff rows round away the rest of H. Term by term they do not, so refine on that.
+            left = grad if self.ridge is None else grad - 2 * self.ridge[:, None] * v
+            for term, local in zip(self.terms, self.locals, strict=True):
+                pushed = term.design.pull(local.times(term.design.times(v), self.shards))
+                left = left - self.shards.total(pushed)
+            v = v + _solve(self.H, left @ self.T, self.dropped) @ self.T.mT
         out = [None, None, None, -2 * (self.x * v).sum(1) if needed[3] else None]
         for i, (term, r, local) in enumerate(zip(self.terms, self.r, self.locals, strict=True)):
             values, _, _, weights, theta, _ = needed[4 + 6 * i : 10 + 6 * i]

@@ -63,7 +63,7 @@ def _noise(program: Program, r: Tensor) -> Tensor:
 
 
 def _lower_bound(program: Program, z: Tensor, y: Tensor, value: Tensor, slack: Tensor) -> Tensor:
-    """The dual value of y, which is `slack` below the objective, less what its infeasibility hides."""
+    """The dual value of y, `slack` below the objective, less what its infeasibility hides."""
     miss = y @ program.Q if program.P is None else y @ program.Q - z @ program.P
     rounding = 4 * torch.finfo(y.dtype).eps * y.norm(dim=-1, keepdim=True)
     miss = (miss.norm(dim=-1, keepdim=True) - rounding).clamp_min(0)
@@ -85,7 +85,7 @@ def _vertex_bound(program: Program, z: Tensor, r: Tensor, active: Tensor, value:
 
 
 def _examine(stopping: Stopping, state: _State) -> tuple[_State, Tensor, Tensor]:
-    program, z, r, u, v, s, t, extra, bound, best, last, first = state
+    program, z, r, _, _, s, t, extra, bound, best, last, first = state
     eps, y = torch.finfo(r.dtype).eps, program.high - s
     value, slack = program.cost(r, z), _sum(torch.maximum(s * r, -t * r))
     found = _lower_bound(program, z, y, value, slack)
@@ -186,7 +186,7 @@ def interior_point(program: Program, z: Tensor, stopping: Stopping) -> list[Tens
     (z, bound, y), iterations = iterate(
         state, partial(_examine, stopping), _advance, keep, stopping
     )
-    active = []
+    active: list[Tensor] = []
     if program.P is None and not stopping.gain:
         z, *active = _vertex(program, z)
     r = program.b - z @ program.Q.mT

@@ -4,10 +4,10 @@ It minimises sum w f(r / sigma) + z^T P z / (2 beta). For an M-estimator, sigma 
 Orlicz norm they follow the norm's current value, which the optimum makes stationary.
 
 Plain Newton steps overshoot where f is nearly linear, so two things temper them. Residuals enter as
-sqrt(r^2 + mu^2), with mu falling to zero as steps succeed. And each row's curvature is raised toward
-f'(r) / r by as much as the last step's dual estimate disagrees with f'(r), after Chan, Golub and
-Mulet, "A Nonlinear Primal-Dual Method for Total Variation-Based Image Restoration". That estimate
-is feasible, so it also proves the gap. Every vector is (B, 1, n) or (B, 1, d).
+sqrt(r^2 + mu^2), with mu falling to zero as steps succeed. And each row's curvature is raised
+toward f'(r) / r by as much as the last step's dual estimate disagrees with f'(r), after Chan, Golub
+and Mulet, "A Nonlinear Primal-Dual Method for Total Variation-Based Image Restoration". That
+estimate is feasible, so it also proves the gap. Every vector is (B, 1, n) or (B, 1, d).
 `_kernels/cpu/newton.py` is the same method as one kernel.
 """
 
@@ -125,15 +125,16 @@ def _norm(x: Tensor) -> Tensor:
     return x.norm(dim=-1, keepdim=True)  # type: ignore[no-any-return]
 
 
-def _rescaled(form: Form, state: _State, passes: int) -> Tensor:
+def _rescaled(
+    form: Form, space: Space, theta: Tensor, r: Tensor, sigma: Tensor, mu: Tensor, passes: int
+) -> Tensor:
     """Newton steps toward sum w f(r / sigma) = 1, in logarithms."""
-    sigma, space = state.sigma, state.space
     tiny = torch.finfo(sigma.dtype).tiny
 
     if form.p:  # One step is then exact, and from the largest residual nothing overflows.
-        sigma, passes = torch.hypot(space.largest(state.r), state.mu).clamp_min(tiny), 1
+        sigma, passes = torch.hypot(space.largest(r), mu).clamp_min(tiny), 1
     for _ in range(passes):
-        level, pace = space.under(form, state.theta).moments(state.r, sigma, state.mu)
+        level, pace = space.under(form, theta).moments(r, sigma, mu)
         step = (level.log() * level / pace).nan_to_num(-0.7, 0.7, -0.7)
         sigma = (sigma * step.exp()).clamp_min(tiny)
         if space.tall and step.abs() < 1e-7:
@@ -144,7 +145,9 @@ def _rescaled(form: Form, state: _State, passes: int) -> Tensor:
 def _examine(form: Form, stopping: Stopping, state: _State) -> tuple[_State, Tensor, Tensor]:
     space, P, dropped, theta, unit, mass, z, r, *_ = state
     curve, norm, eps = form.curve, form.kind == "norm", torch.finfo(r.dtype).eps
-    sigma = _rescaled(form, state, 1 if space.tall else 2) if norm else state.sigma
+    sigma = state.sigma
+    if norm:
+        sigma = _rescaled(form, space, theta, r, sigma, state.mu, 1 if space.tall else 2)
     rows = space.under(form, theta)
     (slope, bend), sums = rows.expand(r, state.y, space.b, sigma, state.mu, 1 - state.damping)
     level, pace, rounding, force, spread = sums
@@ -248,7 +251,7 @@ def newton(
         if form.kind == "sum":
             return state
         top = space.largest(state.r).clamp_min(torch.finfo(z.dtype).tiny)
-        return state._replace(sigma=_rescaled(form, state._replace(sigma=top), 4))
+        return state._replace(sigma=_rescaled(form, space, theta, state.r, top, state.mu, 4))
 
     examine, advance = partial(_examine, form, stopping), partial(_advance, form)
     keep = "z", "r", "sigma", "gap"
@@ -256,6 +259,6 @@ def newton(
     if form.kind == "sum":
         value = space.under(form, theta).moments(r, one, zero)[0] * (space.largest(r) > 0)
     else:
-        end = _State(space, P, dropped, theta, unit, one, z, r, r, zero, sigma, *[one] * 5)
-        value = torch.where(space.largest(r) > 0, unit * _rescaled(form, end, 4), 0)
+        sigma = _rescaled(form, space, theta, r, sigma, zero, 4)
+        value = torch.where(space.largest(r) > 0, unit * sigma, 0)
     return [z, value if P is None else value + _sum(z @ P * z) / 2, gap, iterations]

@@ -69,7 +69,7 @@ class Stopping:
     data_eps: float = torch.finfo(torch.float64).eps
     progress: Progress | None = None
     gain: float = 0.0
-    """For a rough step in a linear loss: stop once what is left is this share of what was gained."""
+    """For a rough step in a linear loss: stop once the slack is this share of the gain."""
 
     def rank_tol(self, n: int, d: int, dtype: torch.dtype) -> float:
         """A unit column this close to the span of the others is dependent, up to rounding."""

@@ -1,4 +1,4 @@
-"""The work that Newton's method does on each row. Residuals enter as x = r / sigma, smoothed by mu."""
+"""Newton's method's work on each row. Residuals enter as x = r / sigma, smoothed by mu."""
 
 from collections.abc import Callable, Sequence
 
@@ -9,7 +9,7 @@ from ..losses.curves import Curve
 
 Rowwise = Callable[..., tuple[Sequence[Tensor], Sequence[Tensor]]]
 Each = Callable[..., tuple[list[Tensor], list[Tensor]]]
-"""Applies a function to the rows of vectors. It returns new vectors, and vectors to sum by weight."""
+"""Applies a function to the rows of vectors. It returns new vectors, and ones to sum by weight."""
 
 
 def _smooth(x: Tensor, mu: Tensor) -> Tensor:

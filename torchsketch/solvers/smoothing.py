@@ -1,7 +1,7 @@
 """Newton's method along a path of ever less smoothed problems, for any sum of losses.
 
-Every residual enters as sqrt(r^2 + mu^2), which rounds off the kinks of linear losses and the tip of
-a norm. It is slower than the solvers made for one loss, and takes over where they stall.
+Every residual enters as sqrt(r^2 + mu^2), which rounds off the kinks of linear losses and the tip
+of a norm. It is slower than the solvers made for one loss, and takes over where they stall.
 """
 
 from collections.abc import Sequence
@@ -108,7 +108,7 @@ class _Follower:
         self.measure()
 
     def measure(self) -> None:
-        """The objective, and each term's mu: smoothing costs a term at most `level` of the whole."""
+        """The objective, and each term's mu: smoothing a term costs at most `level` of it."""
         self.r = [term.b - self.z @ term.A.mT for term in self.terms]
         losses = [t.form.value(r, t.w, t.theta) for t, r in zip(self.terms, self.r, strict=True)]
         self.value = sum(losses, _sum(self.z @ self.P * self.z) / 2)

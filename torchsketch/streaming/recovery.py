@@ -1,8 +1,8 @@
 """From a stream's state to a weighted sample of its rows: section 5 of Sohler and Woodruff's paper.
 
 In a well-conditioned basis, a row matters as much as it is long. Each level gives up the rows that
-stand clear of the noise in its buckets. A row counts at the first level that recovers it, weighted by
-the inverse of that level's rate; a row that none recovers counts if it is among the exact rows.
+stand clear of the noise in its buckets. A row counts at the first level that recovers it, weighted
+by the inverse of that level's rate; a row that none recovers counts if it is among the exact rows.
 """
 
 import torch
@@ -28,7 +28,7 @@ def _conditioner(rough: Tensor) -> Tensor:
 
 
 def _heavy_rows(layout: Layout, level: int, state: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
-    """The positions and estimates of the rows that a level recovers. `basis` is the state times X."""
+    """The positions and estimates of the rows that a level recovers. `basis` is state @ X."""
     start, count = layout.table(level, 0)[0], REPETITIONS * layout.buckets
     norms = basis.norm(dim=1)
     # With this share of buckets flagged, few positions meet a flag in every repetition by chance.

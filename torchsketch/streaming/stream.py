@@ -18,9 +18,8 @@ from .._kernels.levels import Layout, least_size
 from .._shards import agree
 from .._state import Versioned, differences
 from .._transforms import eager, full_precision
-from ..decompositions import Hyperplane, l1_hyperplane
 from ..losses import L1, Loss, Lp, Quantile
-from ..regression import Fit, regress
+from ..regression import Fit, Hyperplane, l1_hyperplane, regress
 from .recovery import recover
 
 _LARGEST = 1e150
@@ -123,7 +122,8 @@ class StreamingRegression(Versioned):
             index.numel() and (index.is_floating_point() or index.dtype == torch.bool)
         ):
             raise ValueError(
-                f"{name} must be integers along one axis, got {index.dtype} of shape {tuple(index.shape)}"
+                f"{name} must be integers along one axis, "
+                f"got {index.dtype} of shape {tuple(index.shape)}"
             )
         index = index.to(self.state.device, torch.int64)
         if index.numel() and not 0 <= (ends := index.aminmax()).min <= ends.max < bound:
@@ -171,7 +171,7 @@ class StreamingRegression(Versioned):
 
     @eager
     def update_entries(self, i: Array, j: Array, delta: Array) -> Self:
-        """Add `delta` to entries (i, j) of [A b]. Each argument is one number or one axis of them."""
+        """Add `delta` to entries (i, j) of [A b]. Each is a number, or one axis of them."""
         _inputs.common_device(delta=delta, **{"the stream": self.state})
         index, columns = self._index("i", i, self.n), self._index("j", j, self.d + 1)
         delta = _inputs.as_tensor("delta", delta)

@@ -64,7 +64,7 @@ def _swap(a: Pointer, b: Pointer, count: int, step: int) -> None:
 @routine
 def _orthonormalise(frame: Frame, tol: float, norms: Pointer, spare: Pointer) -> int:
     """Modified Gram-Schmidt that takes the first column near the largest. Returns the rank."""
-    Q, R, _P, scale, order, _rows, pitch, _n, width, d = frame
+    Q, R, _P, scale, _order, _rows, pitch, _n, width, d = frame
     sizes, rank = norms + d, 0
     fill(R, d * width, 0.0)
     while rank < d:
@@ -141,7 +141,7 @@ def factor(
 
     Returns the rank, or -1 if A is not finite.
     """
-    Q, _R, P, scale, order, rows, pitch, n, width, d = frame
+    Q, _R, P, _scale, order, rows, pitch, n, width, d = frame
     tail = (n + 7) // 8 * 8
     for first in range(0, n, 64):
         for j in range(d):

@@ -46,7 +46,7 @@ def _add(
 
 @vectorised_kernel
 def _ingest(buffers: tuple[Buffer, ...], shape: Any, layout: Any, start: int, stop: int) -> None:
-    """Tasks are the repetitions, then the Cauchy sketch with the exact rows; they share no state."""
+    """Tasks are the repetitions, then the Cauchy sketch with the exact rows. None overlap."""
     state, index, columns, A, b, keys, cutoffs, integers, floats = pointers(buffers)
     count, d, width, down, across, b_step, entries = shape
     low_bits, high_count, rough, buckets, exact, levels = layout

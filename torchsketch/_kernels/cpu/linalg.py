@@ -1,7 +1,7 @@
 """Dense algebra for one small float64 table, inside a kernel.
 
-A table is (Q, pitch, rows, columns): column j starts at Q + j * pitch. It has zeros up to a multiple
-of eight rows and of four columns, so no loop here needs a remainder.
+A table is (Q, pitch, rows, columns): column j starts at Q + j * pitch. It has zeros up to a
+multiple of eight rows and of four columns, so no loop here needs a remainder.
 """
 
 import math

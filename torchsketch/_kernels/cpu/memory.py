@@ -39,7 +39,8 @@ def buffer(tensor: Tensor) -> Buffer:
     array = tensor.numpy(force=True)
     if array.flags.c_contiguous or array.size == 0:
         return array.reshape(-1)
-    return array[(*[0] * (array.ndim - 1), slice(0, 1))]
+    first: Any = (*[0] * (array.ndim - 1), slice(0, 1))
+    return np.asarray(array[first])
 
 
 def scratch(count: int, dtype: torch.dtype = torch.float64, zero: bool = False) -> Buffer:

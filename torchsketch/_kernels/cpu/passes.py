@@ -39,7 +39,7 @@ AHEAD = 512
 
 @routine
 def _rows(A: Pointer, shape: Any, first: int, count: int, tile: Pointer) -> tuple[Pointer, int]:
-    """Where eight rows lie side by side, and how far apart: in A if they do so there, else copied."""
+    """Where eight contiguous rows lie, and how far apart: in A if they can, else in a copy."""
     _n, d, width, _parts, down, across = shape
     A = A + first * down
     if across == 1 and count == 8:

@@ -26,7 +26,7 @@ def _open(given: Any, shape: Any) -> tuple[Any, ...]:
 
 @routine
 def _begin(given: Any, shape: Any, strides: Any, options: Any, member: int, rank: int) -> Any:
-    """Load a member, and its table too if `rank` is -2. Returns the rank, and whether it is finite."""
+    """Load a member, with its table if `rank` is -2. Returns the rank, and if all is finite."""
     A, b, w, roots, shift, start, _, x, stats, T, ranks, _, _, _ = given
     k, n, d, pitch, width = shape
     rank_tol, root_weights, started = options[:3]

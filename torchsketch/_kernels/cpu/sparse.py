@@ -88,7 +88,7 @@ def _apply(
     start: int,
     stop: int,
 ) -> None:
-    """Tasks are (part of the rows, group of members, slab of columns). `x` is the side of n rows."""
+    """Tasks are (part of the rows, group of members, slab of columns). `x` has the n rows."""
     x, out, scale, rows, values = pointers(buffers)
     batch, n, d, parts, group, slab = shape
     key, offset, m, nnz = hashing

@@ -1,13 +1,13 @@
-"""Tall L1 and quantile fits, after Portnoy and Koenker, "The Gaussian Hare and the Laplacian Tortoise".
+"""Tall L1 and quantile fits, after Portnoy and Koenker's preprocessing.
 
 A row whose residual keeps its sign adds only a linear term to the loss. From a coreset's fit, a few
-Newton steps bring the fit close. The rows whose residual is then small for their leverage are solved
-exactly, with all others folded into that term. This problem's optimum bounds the table's from below,
-and the next pass checks every sign; rows that flipped join the band.
+Newton steps bring the fit close. The rows whose residual is then small for their leverage are
+solved exactly, with all others folded into that term. This problem's optimum bounds the table's
+from below, and the next pass checks every sign; rows that flipped join the band.
 
-Where residuals have no smooth density, Newton steps stall. Rough rounds then solve on the band and on
-ever fewer rows beyond it, weighted to stand for the rest. A round that misleads enlarges the sample,
-at last to every row.
+Where residuals have no smooth density, Newton steps stall. Rough rounds then solve on the band and
+on ever fewer rows beyond it, weighted to stand for the rest. A round that misleads enlarges the
+sample, at last to every row.
 """
 
 import math
@@ -119,7 +119,7 @@ class _Screening:
             point, previous = trial, error
 
     def sample(self, point: _Point, size: int, close: bool) -> tuple[Tensor, Tensor]:
-        """Local rows, and the chance that each had. A `close` point needs no rows beyond the band."""
+        """Local rows, and the chance that each had. A `close` point needs only the band."""
         survey, distance = self.survey, point.scores.abs()
         core = survey.core(size // 6)  # A small coreset keeps every direction in the sample.
         if 3 * size >= self.n:
@@ -141,7 +141,8 @@ class _Screening:
     ) -> tuple[Solution, Tensor]:
         """Minimise the loss on `rows` plus the linear term of all others, if that is `needed`.
 
-        Also returns a lower bound on that minimum, which bounds the table's if no weight was raised.
+        Also returns a lower bound on that minimum, which bounds the table's if no weight was
+        raised.
         """
         A, b, w, tangent = rows
         columns, high = self.survey.columns, self.high
@@ -180,7 +181,7 @@ class _Screening:
         return _Round(found, index, bound)
 
     def strays(self, before: _Point, after: _Point, rows: Tensor) -> Tensor:
-        """The local rows, other than `rows` of the whole table, whose signs differ beyond rounding."""
+        """The local rows outside the table's `rows` whose signs differ beyond rounding."""
         flipped = (before.scores * after.scores.sign() < 0).nonzero()[:, 0]
         real = after.scores[flipped].abs() > 16 * float(after.noise) * self.per_row
         return flipped[real & ~torch.isin(flipped + self.shards.offset, rows)]

@@ -106,43 +106,42 @@ def solve(task: Task, passes: Passes, stopping: Stopping) -> Solution:
         stretch = 2 * 8 * n / m + 100
     if basis is None:
         return not_finite(task)
-    T = basis.T[0, :, : int(basis.rank)]
-    x, iterations = b.new_zeros(len(b), design.width), 0
-    previous = noise = b.new_zeros(len(b))
-    while True:
+    T, units = basis.T[0, :, : int(basis.rank)], basis.V[0].sum(1)
+
+    def visit(x: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient in the basis, and the squared objective."""
         sums = passes.normal(x, b, w)
         g, squares = sums[:, :-1], sums[:, -1]
         if task.ridge is not None:
             g, squares = g - task.ridge * x, squares + (task.ridge * x * x).sum(1)
-        g = (g @ T).nan_to_num(0, 0, 0)
+        return (g @ T).nan_to_num(0, 0, 0), squares
+
+    x, iterations = b.new_zeros(len(b), design.width), 0
+    g, squares = visit(x)
+    scale, previous = squares.sqrt(), torch.full_like(squares, torch.inf)
+    while True:
         size, value = g.norm(dim=1), squares.sqrt()
         # Rounding in A x follows the size of its terms, which may cancel.
-        terms = (x / basis.V[0].sum(1)).norm(dim=1)
-        scale = value if iterations == 0 else scale  # noqa: F821
-        noise = 4 * eps * (scale + terms)
-        excess = value - (squares - stretch * (size - noise).clamp_min(0) ** 2).clamp_min(0).sqrt()
-        gap = relative_gap(excess, value, noise)
+        noise = 4 * eps * (scale + (x / units).norm(dim=1))
+        floor = (squares - stretch * (size - noise).clamp_min(0) ** 2).clamp_min(0).sqrt()
+        gap = relative_gap(value - floor, value, noise)
         stopping.report(iterations, float(gap.max()))
-        stalled = (size > previous / 4) & (iterations > 0)
-        settled = stalled | ~(size * (size if not sketched else previous) > eps * scale * previous)
-        done = (gap <= stopping.tol) & (settled & (iterations > 0) | (not stopping.polish))
-        if (done | stalled | (size == 0)).all() or iterations >= stopping.max_iter:
+        # A Gram basis has one more correction to make, which will shrink as the last one did.
+        left = size if sketched or iterations == 0 else size * size / previous
+        done = (gap <= stopping.tol) & ((left <= eps * scale) | (not stopping.polish))
+        if (done | (size > previous / 4) | (size == 0)).all() or iterations >= stopping.max_iter:
             break
         step, used = g, 1
         if sketched:
-            gain = eps**0.5 if stopping.polish else 1e-2
-            most = stopping.max_iter - iterations
+            gain, most = eps**0.5 if stopping.polish else 1e-2, stopping.max_iter - iterations
             step, used = _conjugate_gradients(task, passes, T, g, gain, most)
-        x = (
-            x
-            + basis.coefficients(
-                torch.nn.functional.pad(step, (0, design.width - T.shape[1]))[None]
-            )[0]
-        )
-        previous, iterations = size, iterations + used
-    if not sketched:  # The last correction is known to far better than its own size.
-        x, value = x + g @ T.T, (squares - size * size).clamp_min(0).sqrt()
-    good = squares.isfinite()
-    x, value, gap = x.masked_fill(~good[:, None], torch.nan), value + squares * 0, gap + squares * 0
+        step = torch.nn.functional.pad(step, (0, design.width - T.shape[1]))
+        x, previous, iterations = x + basis.coefficients(step[None])[0], size, iterations + used
+        g, squares = visit(x)
+    if not sketched:
+        x = x + g @ T.T
+        if (size * size > eps * squares).any():  # Or else the objective does not change.
+            value = visit(x)[1].sqrt()
+    x, value, gap = x + 0 * squares[:, None], value + 0 * squares, gap + 0 * squares  # NaN spreads.
     count = torch.full((1, len(b)), iterations, device=b.device)
     return Solution(x[None], value[None], gap[None], count, basis.T, basis.rank)

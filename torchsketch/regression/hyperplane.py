@@ -10,7 +10,7 @@ from .._inputs import Array
 from .._shards import agree
 from .._transforms import eager, inspect
 from ..losses import L1
-from ..regression import regress
+from .api import regress
 
 
 class Hyperplane(NamedTuple):
@@ -25,10 +25,10 @@ class Hyperplane(NamedTuple):
     """The sum of the points' distances."""
 
 
-def _read(points: Array, affine: bool, options: dict[str, Any]) -> Tensor:
+def _read(given: Array, affine: bool, options: dict[str, Any]) -> Tensor:
     for name in {"loss", "intercept", "ridge", "constraints"} & options.keys():
         raise ValueError(f"{name} is not an option of l1_hyperplane")
-    points = _inputs.floating(_inputs.as_tensor("points", points))
+    points = _inputs.floating(_inputs.as_tensor("points", given))
     if points.ndim < 2 or points.shape[-1] < 2:
         raise ValueError(
             f"points must have shape (..., n, d) with d >= 2, got {tuple(points.shape)}"
@@ -46,8 +46,8 @@ def _read(points: Array, affine: bool, options: dict[str, Any]) -> Tensor:
 def l1_hyperplane(points: Array, affine: bool = True, **options: Any) -> Hyperplane:
     """The hyperplane with the least sum of L1 distances to `points` (..., n, d).
 
-    The shortest L1 path to a plane runs along one axis, so this takes the best of d L1 fits, each of
-    one coordinate on the others. The result is differentiable in the points.
+    The shortest L1 path to a plane runs along one axis, so this takes the best of d L1 fits, each
+    of one coordinate on the others. The result is differentiable in the points.
 
     Args:
         affine: If False, the plane passes through the origin.
