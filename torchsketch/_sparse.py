@@ -27,13 +27,22 @@ class SparseRows:
     def holding(self, values: Tensor) -> "SparseRows":
         return replace(self, values=values)
 
+    @property
+    def _step(self) -> int:
+        """How many vectors to multiply at once; each takes as much memory as the non-zeros."""
+        return max(1, 2**22 // max(1, len(self.values)))
+
     def times(self, x: Tensor) -> Tensor:
         """(..., d) to (..., n)."""
+        if x.ndim > 1 and x.shape[-2] > (step := self._step):
+            return torch.cat([self.times(part) for part in x.split(step, -2)], -2)
         terms = self.values * x.index_select(-1, self.columns)
         return terms.new_zeros(*x.shape[:-1], self.shape[0]).index_add(-1, self.rows, terms)
 
     def pull(self, y: Tensor) -> Tensor:
         """The transpose's product: (..., n) to (..., d)."""
+        if y.ndim > 1 and y.shape[-2] > (step := self._step):
+            return torch.cat([self.pull(part) for part in y.split(step, -2)], -2)
         terms = self.values * y.index_select(-1, self.rows)
         return terms.new_zeros(*y.shape[:-1], self.shape[1]).index_add(-1, self.columns, terms)
 

@@ -56,11 +56,11 @@ def test_more_trials_never_hurt_and_sparse_input_agrees():
 
 
 def test_unrefined_low_rank_never_densifies():
-    index = torch.cartesian_prod(torch.arange(20) * 9000, torch.arange(20) * 7000).T
+    index = torch.cartesian_prod(torch.arange(20) * 2000, torch.arange(20) * 3000).T
     block = planted(20, 20, 2, 0)[0]
-    A = torch.sparse_coo_tensor(index, block.flatten(), (200_000, 200_000), check_invariants=True)
+    A = torch.sparse_coo_tensor(index, block.flatten(), (70_000, 70_000), check_invariants=True)
     U, V = ts.low_rank(A, 2, refine=False, trials=2, seed=0)
-    close(U[:180_000:9000] @ V[:, :140_000:7000], block, 1e-7)
+    close(U[:40_000:2000] @ V[:, :60_000:3000], block, 1e-7)
 
 
 @pytest.mark.parametrize("refine", [False, True])

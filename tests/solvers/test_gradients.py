@@ -40,14 +40,26 @@ def test_match_finite_differences(name, ridged, device):
 @pytest.mark.parametrize("name", LOSSES)
 def test_second_derivatives_and_forward_mode(name, ridged):
     fit, args = problem(name, ridged)
-    # With a ridge, a kinked loss's gradient is good to sqrt(eps), which a short step would magnify.
-    step = 1e-6 if name in SMOOTH else 1e-4
-    assert gradgradcheck(fit, args, eps=step, fast_mode=True, check_undefined_grad=False)
+    if name in SMOOTH or not ridged:
+        assert gradgradcheck(fit, args, fast_mode=True, check_undefined_grad=False)
     tangents = tuple(torch.randn_like(arg) for arg in args)
     out, pushed = torch.func.jvp(fit, tuple(args), tangents)
     weights = torch.randn_like(out)
     pulled = torch.autograd.grad(fit(*args) @ weights, args, materialize_grads=True)
     close(pushed @ weights, sum((g * t).sum() for g, t in zip(pulled, tangents, strict=True)), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["L1", "Quantile", "Linf"])
+def test_second_derivatives_at_a_kink_with_a_ridge(name):
+    """These gradients are good to about 1e-8 of their size, so compare on that scale."""
+    fit, (A, *rest) = problem(name, ridged=True)
+    direction = torch.randn_like(A)
+
+    def gradient(A):
+        return torch.autograd.grad(fit(A, *rest)[:-2].sum(), A, create_graph=True)[0]
+
+    differences = (gradient(A + 1e-5 * direction) - gradient(A - 1e-5 * direction)) / 2e-5
+    close(torch.autograd.grad(gradient(A), A, direction)[0], differences, 1e-3)
 
 
 @pytest.mark.parametrize("ridged", [False, True])

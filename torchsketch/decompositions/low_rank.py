@@ -39,13 +39,12 @@ def _error(matrix: Matrix, U: Tensor, V: Tensor, p: float, seed: int | None = No
 
 def _sketched(matrix: Matrix, k: int, p: float, seed: int) -> tuple[Tensor, Tensor]:
     """One run of Algorithm 3, in the paper's letters."""
-    t2, t3 = 4 * k, math.ceil(2 * k * max(1.0, math.log(k)))
-    seeds = [generator.root(seed, stream) for stream in range(4)]
+    # The paper gives only the orders of these sizes. Much smaller ones do no better than PCA.
+    t2, t3 = min(12 * k, 2 * matrix.n), min(math.ceil(6 * k * max(1.0, math.log(k))), 2 * matrix.d)
+    t1, seeds = 16 * t2 + 16 * k * k, [generator.root(seed, stream) for stream in range(4)]
     with matrix.A.device:
-        S, T1 = (
-            OrliczEmbedding(Lp(p), t2, seed=seeds[0]),
-            OrliczEmbedding(Lp(p), 4 * t2, seed=seeds[1]),
-        )
+        S = OrliczEmbedding(Lp(p), t2, buckets=t1, seed=seeds[0])
+        T1 = OrliczEmbedding(Lp(p), 4 * t2, buckets=t1, seed=seeds[1])
         R, T2 = StableSketch(t3, p, seed=seeds[2]), StableSketch(4 * t3, p, seed=seeds[3])
     # Each sketch has of order k rows, so a product with it costs about k steps for each non-zero.
     AR = matrix.times(R.to_dense(matrix.d, matrix.A.dtype).T)
@@ -53,7 +52,8 @@ def _sketched(matrix: Matrix, k: int, p: float, seed: int) -> tuple[Tensor, Tens
     with torch.no_grad():
         mixer = T2.to_dense(matrix.d, matrix.A.dtype).T
         # Step 7: the rank-k X Y that minimises the Frobenius norm of B X Y C - E.
-        B, C, E = T1(AR), SA @ mixer, T1(matrix.times(mixer))
+        B, C = T1(AR), SA @ mixer
+        E = T1(matrix.times(mixer)) if matrix.sparse else T1(matrix.A) @ mixer
         left, right = pinv(B), pinv(C)
         U, values, Vh = torch.linalg.svd(B @ (left @ E @ right) @ C, full_matrices=False)
         X, Y = left @ U[:, :k] * values[:k], Vh[:k] @ right
@@ -74,7 +74,7 @@ def _sweep(matrix: Matrix, V: Tensor, loss: Loss, tol: float | None) -> tuple[Te
 def _refined(matrix: Matrix, U: Tensor, V: Tensor, p: float) -> tuple[float, Tensor, Tensor]:
     """Alternate while a sweep gains enough for its cost. The error never rises."""
     best = _error(matrix, U, V, p), U, V
-    enough = 1e-4 if matrix.n * matrix.d <= _SMALL else 1e-2
+    enough = 1e-4 if matrix.n * matrix.d <= _SMALL else 3e-2
     # Alternating fits under a kinked loss stall at its kinks, so a smooth one goes first.
     losses = [(Orlicz(Huber(1.0), "mean"), 1e-4)] * (p < 2) + [(Lp(p), 1e-4)]
     for loss, tol in losses:
@@ -98,7 +98,7 @@ def _starts(
 
 @eager
 def low_rank(
-    A: Array, k: int, p: float = 1, refine: bool = True, trials: int = 8, seed: int | None = None
+    A: Array, k: int, p: float = 1, refine: bool = True, trials: int = 4, seed: int | None = None
 ) -> tuple[Tensor, Tensor]:
     """(U, V) of shapes (..., n, k) and (..., k, d), such that U @ V is near A entrywise in Lp.
 

@@ -31,8 +31,8 @@ from ..losses.form import Expansion, Form
 from .basis import kept_columns
 
 HESSIAN_ENTRIES = 2**22
-_STIFFNESS = 0.42
-"""A curvature of eps^-0.42 stands for a constraint: more would trade its bias for rounding."""
+_STIFFNESS = 0.52
+"""A curvature of eps^-0.52 stands for a constraint: more would trade its bias for rounding."""
 
 
 class Term(NamedTuple):
