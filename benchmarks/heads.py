@@ -1,5 +1,8 @@
 """Batches of small fits, forward and backward, against cvxpylayers and `torch.linalg.lstsq`."""
 
+import os
+from unittest import mock
+
 import cvxpy as cp
 import numpy as np
 import torch
@@ -50,6 +53,10 @@ def run(device):
         ]
         excess = ", ".join(f"{np.max(cost / np.minimum(*costs) - 1):.0e}" for cost in costs)
         compare(f"{name} head, 64 of 256 x 8", ours, "cvxpylayers, Clarabel", theirs, excess)
+        if device.type == "cpu":
+            with mock.patch.dict(os.environ, TORCHSKETCH_KERNELS="torch"):
+                portable = both_ways(lambda A, b, head=head: head(A, b).coef, A, b)[0]
+            compare("The same on the portable path", portable, "the same", theirs)
 
     A, b = (t.requires_grad_() for t in student_table(128, 16, (256,), device))
     head, drivers = ts.L2Head(), ["gels", "gelsy", "gelsd"] if device.type == "cpu" else ["gels"]

@@ -47,6 +47,10 @@ def seconds(value):
     return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
 
 
+def ratio(value):
+    return f"{value:.0f}x" if value >= 100 else f"{value:.3g}x"
+
+
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
@@ -57,7 +61,7 @@ def header(*cells):
 
 
 def compare(work, ours, peer, theirs, note=""):
-    row(work, seconds(ours), peer, seconds(theirs), f"{theirs / ours:.3g}x", note)
+    row(work, seconds(ours), peer, seconds(theirs), ratio(theirs / ours), note)
 
 
 def comparison_header(note="Accuracy"):

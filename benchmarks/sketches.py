@@ -8,16 +8,19 @@ import torchsketch as ts
 from benchmarks.measure import compare, comparison_header, extra_memory, timed
 
 
-def fht_srht(A, axis, m):
-    """The time of an SRHT through fht-cpu, with its signs, rows and workspace made beforehand."""
-    n = A.shape[axis]
-    signs, rows = torch.randn(n).sign().unsqueeze(1 - axis), torch.randperm(n)[:m].sort().values
+def fht_srht(A, m):
+    """The time of an SRHT through fht-cpu, along the contiguous axis, where it is fastest.
+
+    Its layout, signs, rows and workspace are all made beforehand.
+    """
+    n = A.shape[1]
+    signs, rows = torch.randn(n).sign(), torch.randperm(n)[:m].sort().values
     work = torch.empty_like(A)
 
     def apply():
         torch.mul(A, signs, out=work)
-        fht_cpu.fht(work.numpy(), axis=axis)
-        return work.index_select(axis, rows)
+        fht_cpu.fht(work.numpy())
+        return work.index_select(1, rows)
 
     return timed(apply)[0]
 
@@ -31,7 +34,7 @@ def run(device):
             "SciPy",
             timed(lambda: scipy.linalg.clarkson_woodruff_transform(host.numpy(), 2048))[0],
         ),
-        "SRHT": ("fht-cpu", min(fht_srht(host, 0, 2048), fht_srht(host.T.contiguous(), 1, 2048))),
+        "SRHT": ("fht-cpu", fht_srht(host.T.contiguous(), 2048)),
     }
     for name, sketch in ("CountSketch", ts.SparseSketch(2048, 1)), ("SRHT", ts.SRHT(2048)):
         ours, read = timed(lambda S=sketch: S(A))[0], timed(A.sum)[0]
@@ -55,7 +58,7 @@ def run(device):
     ours, work = timed(lambda: layer(features))[0], "SRHT feature layer, 4096 x 4096 to 512"
     with torch.no_grad():
         compare(work, ours, "`nn.Linear`", timed(lambda: linear(features))[0])
-    compare(work, ours, "fht-cpu", fht_srht(x, 1, 512))
+    compare(work, ours, "fht-cpu", fht_srht(x, 512))
 
     A = A[: 2**16]
     block = A.new_empty(512, 2048)  # Generating by blocks is torch's faster way.

@@ -19,7 +19,11 @@ def _take(tensor: Tensor, index: Tensor) -> Tensor:
         tensor = torch.cat([tensor, tensor.new_zeros(len(tensor), 1, *tensor.shape[2:])], 1)
     if len(tensor) == 1:
         return tensor[0].index_select(0, index[0])[None]
-    return tensor[torch.arange(len(tensor), device=index.device)[:, None], index]
+    tables = torch.arange(len(tensor), device=index.device)[:, None]
+    if not tensor.is_contiguous():
+        return tensor[tables, index]
+    rows = tensor.flatten(0, 1).index_select(0, index.add(tables, alpha=tensor.shape[1]).flatten())
+    return rows.view(*index.shape, *tensor.shape[2:])
 
 
 @dataclass(frozen=True)

@@ -117,6 +117,7 @@ def test_orlicz_norms_of_awkward_functions(f, plain, reduction, device):
         (lambda: ts.Orlicz(ts.L1(), "max"), "reduction"),
         (lambda: ts.L1()(torch.ones(2), weights=[1, -1]), r"weights\[1\] is -1"),
         (lambda: ts.L1()(torch.ones(2), torch.ones(3)), "input.*target"),
+        (lambda: ts.L1()(torch.ones(3, 1), torch.ones(3)), "larger shape"),
         (lambda: ts.L1()(torch.ones(2), dim=1), "dim"),
     ],
 )

@@ -18,8 +18,8 @@ every = pytest.mark.parametrize("name", LOSSES)
 def fit(request, name, monkeypatch):
     """`regress` in one loss by one method. `rows` is a table size that the method suits."""
     method = request.param
-    if method == "cvxpylayers" and name == "OrliczUser":
-        pytest.skip("a user's function has no conic form")
+    if method in ("direct", "cvxpylayers") and name == "OrliczUser":
+        pytest.skip("a user's function has no kernel and no conic form")
     monkeypatch.setenv("TORCHSKETCH_KERNELS", "torch" if method == "portable" else "auto")
     if method == "tall":
         monkeypatch.setattr(strategy, "is_tall", lambda task: task.design.all_rows >= 4000)

@@ -77,9 +77,8 @@ def test_the_gap_bounds_the_true_excess(name, tol, device):
         ts.Lp(1.01),
         ts.Lp(60),
         ts.Quantile(1e-3),
-        ts.Orlicz(torch.abs),
     ],
-    ids=["Huber", "Fair", "Lp1.01", "Lp60", "Quantile", "abs"],
+    ids=["Huber", "Fair", "Lp1.01", "Lp60", "Quantile"],
 )
 @pytest.mark.parametrize("ridge", [0.0, 0.1])
 def test_losses_close_to_a_kink(loss, ridge, device):
@@ -90,6 +89,11 @@ def test_losses_close_to_a_kink(loss, ridge, device):
         x = fit.coef + step
         nearby = loss((A @ x[..., None])[..., 0], b, dim=-1) + ridge * (x * x).sum(-1)
         assert (nearby >= fit.objective * (1 - 1e-9)).all()
+
+
+def test_a_users_function_may_have_a_kink():
+    A, b = table(60, 4)
+    close(ts.regress(A, b, ts.Orlicz(torch.abs)).objective, optimum("L1", numpy(A), numpy(b)), 1e-8)
 
 
 @pytest.mark.parametrize("solver", ["torch", "cvxpylayers"])

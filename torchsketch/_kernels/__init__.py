@@ -1,12 +1,14 @@
 """The counter-based generator and the hot loops.
 
 Each loop exists twice: in `cpu/` as a numba kernel, and in plain PyTorch for every other device.
-Nothing under `cpu/` is imported until a CPU tensor needs it.
+numba is not imported until a CPU tensor needs it.
 """
 
 import os
 
 from torch import Tensor
+
+from .cpu import threads  # noqa: F401  # It must be loaded before any fork, to notice one.
 
 
 def use_kernels(tensor: Tensor) -> bool:

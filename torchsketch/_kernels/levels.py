@@ -43,7 +43,11 @@ class Layout(NamedTuple):
         # Equal whole-number steps in 1 / rate: integers alone, so every machine agrees.
         step = next(s for s in range(16, 65) if exact * s**levels >= positions * 8**levels)
         cutoffs = tuple(max(exact, positions * 8**i // step**i) for i in range(levels))
-        buckets = (size - exact - rough) // (REPETITIONS * levels)
+        # Every row goes into the first level's tables, so they should stay in cache.
+        buckets = min(
+            (size - exact - rough) // (REPETITIONS * levels), max(size // 64, 64 * columns)
+        )
+        exact = min(size - rough - REPETITIONS * levels * buckets, cutoffs[-1])
         count = 2 * ROUNDS + 1 + REPETITIONS * levels
         keys = tuple(generator.root(seed, stream) for stream in range(count))
         return Layout(low_bits, high_count, rough, buckets, exact, cutoffs, keys)

@@ -74,6 +74,12 @@ class Loss(Versioned):
         if not torch.compiler.is_compiling():
             shapes = {name: tensor.shape for name, tensor in tensors.items()}
             _inputs.broadcast(**shapes, parameter=getattr(self.theta, "shape", ()))
+            pair = shapes["input"], shapes.get("target", ())
+            if _inputs.broadcast(input=pair[0], target=pair[1]) not in pair:
+                raise ValueError(
+                    f"input {tuple(pair[0])} and target {tuple(pair[1])} would broadcast to a "
+                    "larger shape than either; reshape or expand one of them"
+                )
         dtype = _inputs.promoted(v for k, v in tensors.items() if k != "weights")
         tensors = {k: v.to(_inputs.at_least_single(dtype)) for k, v in tensors.items()}
         r = tensors["input"] if target is None else tensors["target"] - tensors["input"]

@@ -36,6 +36,10 @@ class Curve(ABC):
     def inverse(self, value: Tensor, theta: Tensor) -> Tensor:
         """The r > 0 at which f takes a positive `value`."""
 
+    def unit(self, theta: Tensor) -> Tensor:
+        """f^-1(1)."""
+        return self.inverse(torch.ones_like(theta), theta)
+
     @abstractmethod
     def limit(self, theta: Tensor) -> Tensor:
         """The steepest slope."""
@@ -163,6 +167,20 @@ class UserCurve(Curve):
     """A user's function of abs(r): derivatives by autograd, inverses by bisection."""
 
     function: Callable[[Tensor], Tensor]
+    at_one: float | None = None
+    """f^-1(1), if f is fixed: it is slow to find at every use."""
+
+    @staticmethod
+    def of(function: Callable[[Tensor], Tensor]) -> "UserCurve":
+        _check_convex(function)
+        one = torch.ones(1, dtype=torch.float64, device="cpu")
+        with torch.enable_grad():
+            if isinstance(function, torch.nn.Module) or function(one).requires_grad:
+                return UserCurve(function)  # It may change.
+        return UserCurve(function, UserCurve(function).inverse(one, one).item())
+
+    def unit(self, theta: Tensor) -> Tensor:
+        return super().unit(theta) if self.at_one is None else torch.full_like(theta, self.at_one)
 
     def value(self, r: Tensor, theta: Tensor) -> Tensor:
         return self.function(magnitude(r))
@@ -206,7 +224,7 @@ class UserCurve(Curve):
         return (y * low - self.function(low) + tangent).clamp_min(0)
 
 
-def check_convex(function: Callable[[Tensor], Tensor]) -> None:
+def _check_convex(function: Callable[[Tensor], Tensor]) -> None:
     """Raise unless `function` looks, on a grid, like an Orlicz function."""
     steps = torch.arange(-96, 81, dtype=torch.float64, device="cpu")
     grid = torch.cat([steps.new_zeros(1), (steps / 8).exp2()])

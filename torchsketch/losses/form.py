@@ -65,7 +65,7 @@ class Form:
 
     def unit(self, theta: Tensor) -> Tensor:
         """f^-1(1)."""
-        return self.curve.inverse(torch.ones_like(theta), theta)
+        return self.curve.unit(theta)
 
     def value(
         self,

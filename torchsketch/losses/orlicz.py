@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .. import _inputs
 from .base import Loss
-from .curves import UserCurve, check_convex
+from .curves import UserCurve
 from .form import Form, lp_form
 from .norms import Quantile
 
@@ -36,8 +36,7 @@ class Orlicz(Loss):
                 f"f must be a symmetric loss such as Huber(1.0), or a function; got {f!r}"
             )
         if not isinstance(f, Loss):
-            check_convex(f)
-            form = Form("norm", UserCurve(f))
+            form = Form("norm", UserCurve.of(f))
         else:
             form = lp_form(f.form.p) if f.form.p else Form("norm", f.form.curve)
         self.f = f

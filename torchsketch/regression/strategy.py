@@ -19,17 +19,18 @@ _DIRECT_ENTRIES = 2**27
 
 
 def is_tall(task: Task) -> bool:
-    """Whether passes over the rows beat a direct solve. The constants are from `benchmarks`."""
+    """Whether passes over the rows beat a direct solve. `benchmarks.shapes` checks the constants."""
     design, kind = task.design, task.form.kind
     n, d = design.all_rows, design.width
     count, k = task.b.shape[:2]
     if design.pattern is not None or design.shards.group is not None:
         return n > 16 * d + 512  # A direct solve would densify or gather the rows.
-    if kind == "squares":
-        size = 2**17 if use_kernels(task.b) else 2**20 * min(count, 16)
-        return n >= 4 * d and n * d * (1 + d / 16) >= size * min(count, 2)
-    if not use_kernels(task.b):
-        return n >= 200 * d and n * d >= 2**18 * min(count * k, 16)
+    if not use_kernels(task.b):  # Batched operations keep a device busy; a loop of fits does not.
+        shared = count if kind == "squares" else count * k
+        return n >= (4 if kind == "squares" else 200) * d and n * d >= 2**18 * min(shared, 16)
+    if kind == "squares":  # In nanoseconds. A batch of direct solves has a thread for each.
+        whole = n * (40 + 15 * d + 0.45 * d * d) / min(count, 2)
+        return n >= 4 * d and whole > 6e6 + n * (15 + 5 * d + 0.03 * d * d)
     work = n * (d * d / 8 + d + 16) / min(count * k, 2)
     if kind in ("linear", "max"):
         return n >= 4 * linear.sample_size(n, d) and work >= 1.2e6

@@ -14,6 +14,9 @@ from ..losses import L1
 from ..regression import regress
 from ..sampling import lewis_weights, well_conditioned_basis
 
+_PEELS = 4
+"""Subtracting the rows found so far uncovers the next heaviest. This many times is enough."""
+
 
 def _conditioner(rough: Tensor) -> Tensor:
     """X such that [A b] X is a well-conditioned basis of A beside a rough fit's residual."""
@@ -27,53 +30,77 @@ def _conditioner(rough: Tensor) -> Tensor:
     return X / size.masked_fill(size == 0, 1)
 
 
-def _heavy_rows(layout: Layout, level: int, state: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
-    """The positions and estimates of the rows that a level recovers. `basis` is state @ X."""
-    start, count = layout.table(level, 0)[0], REPETITIONS * layout.buckets
-    norms = basis.norm(dim=1)
-    # With this share of buckets flagged, few positions meet a flag in every repetition by chance.
-    share = min(0.1, (0.02 * layout.buckets / layout.cutoffs[level]) ** (1 / (REPETITIONS - 1)))
-    ranked = norms[start : start + count].sort(descending=True).values
-    cut = ranked[int(share * count)].clamp_min(1e-10 * ranked[0]) * (1 + 1e-6)
-    if use_kernels(state):
-        from .._kernels.cpu.levels import candidates
+class _Level:
+    """One level's CountSketches, from which recovered rows are subtracted."""
 
-        position = candidates(layout, level, norms > cut)
-    else:
-        position = layout.candidates(level, norms > cut)
-    rows, bits = (
-        torch.stack(v, 1)
-        for v in zip(*(layout.bucket(level, r, position) for r in range(REPETITIONS)), strict=True)
-    )
-    signs = generator.sign(bits, state.dtype)[..., None]
-    seen = basis[rows] * signs
-    median = seen.median(1, keepdim=True).values
-    distance, nearest = (seen - median).norm(dim=2).topk(3, largest=False)
-    size = median[:, 0].norm(dim=1)
-    clear = (size > 2 * cut) & (distance[:, -1] < 0.6 * size)
-    estimate = (state[rows] * signs).take_along_dim(nearest[..., None], 1).mean(1)
-    return position[clear], estimate[clear]
+    def __init__(self, layout: Layout, level: int, state: Tensor, X: Tensor) -> None:
+        self.layout, self.level, self.state, self.X = layout, level, state, X
+
+    def _places(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        found = [self.layout.bucket(self.level, r, position) for r in range(REPETITIONS)]
+        rows, bits = (torch.stack(part, 1) for part in zip(*found, strict=True))
+        return rows, generator.sign(bits, self.state.dtype)[..., None]
+
+    def subtract(self, position: Tensor, values: Tensor) -> None:
+        rows, signs = self._places(position)
+        self.state.index_add_(0, rows.flatten(), (signs * values[:, None]).flatten(0, 1), alpha=-1)
+
+    def read(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean of the three buckets nearest their median; its size; and their distance to it."""
+        rows, signs = self._places(position)
+        seen = self.state[rows] * signs
+        median = (seen @ self.X).median(1, keepdim=True).values
+        distance, nearest = (seen @ self.X - median).norm(dim=2).topk(3, largest=False)
+        estimate = seen.take_along_dim(nearest[..., None], 1).mean(1)
+        return estimate, median[:, 0].norm(dim=1), distance[:, -1]
+
+    def heavy(self, floor: Tensor) -> Tensor:
+        """The positions whose buckets agree on a row well above the noise, and above `floor`."""
+        layout, level, count = self.layout, self.level, REPETITIONS * self.layout.buckets
+        norms, start = (self.state @ self.X).norm(dim=1), layout.table(level, 0)[0]
+        # With this share of buckets flagged, few positions meet five flags by chance.
+        share = min(0.1, (0.02 * layout.buckets / layout.cutoffs[level]) ** (1 / (REPETITIONS - 1)))
+        ranked = norms[start : start + count].sort(descending=True).values
+        cut = torch.maximum(ranked[int(share * count)] * (1 + 1e-6), floor)
+        if use_kernels(self.state):
+            from .._kernels.cpu.levels import candidates
+
+            position = candidates(layout, level, norms > cut)
+        else:
+            position = layout.candidates(level, norms > cut)
+        _, size, disagreement = self.read(position)
+        return position[(size > 1.5 * cut) & (disagreement < 0.6 * size)]
 
 
 def recover(layout: Layout, state: Tensor) -> tuple[Tensor, Tensor]:
     """Rows of [A b] and their weights."""
-    rows = state[layout.exact_start : layout.exact_start + layout.exact].clone()
+    state = state.clone()
+    rows = state[layout.exact_start : layout.exact_start + layout.exact]
     weights = rows.new_full((layout.exact,), layout.positions / layout.exact)
     if not layout.cutoffs:
         return rows, weights
-    basis = state @ _conditioner(state[: layout.rough])
-    taken = torch.zeros(0, dtype=torch.int64, device=state.device)
-    found, rates = rows[:0], weights[:0]
-    for level, cutoff in enumerate(layout.cutoffs):
-        position, estimate = _heavy_rows(layout, level, state, basis)
-        again = torch.isin(position, taken)
-        # A later level sees a row with less noise, so its estimate replaces the earlier one.
-        order = taken.argsort()
-        found[order[torch.searchsorted(taken[order], position[again])]] = estimate[again]
-        taken, found = torch.cat([taken, position[~again]]), torch.cat([found, estimate[~again]])
-        rates = torch.cat(
-            [rates, rates.new_full((len(taken) - len(rates),), layout.positions / cutoff)]
-        )
+    X = _conditioner(state[: layout.rough])
+    floor = 1e-10 * (state[layout.rough :] @ X).norm(dim=1).max()  # Deletions leave rounding.
+    taken, found, rates = weights[:0].long(), rows[:0], weights[:0]
+    for index, cutoff in enumerate(layout.cutoffs):
+        level, inside = _Level(layout, index, state, X), taken < cutoff
+        level.subtract(taken[inside], found[inside])
+        for _ in range(_PEELS):
+            new = level.heavy(floor)
+            new = new[~torch.isin(new, taken)]
+            taken, found = (
+                torch.cat([taken, new]),
+                torch.cat([found, rows.new_zeros(len(new), rows.shape[1])]),
+            )
+            rates = torch.cat([rates, rates.new_full((len(new),), layout.positions / cutoff)])
+            # With the others gone from its buckets, every row's estimate improves.
+            inside = taken < cutoff
+            for _ in range(2):
+                change = level.read(taken[inside])[0]
+                level.subtract(taken[inside], change)
+                found[inside] += change
+            if len(new) == 0 or inside.sum() > layout.buckets // 4:
+                break
     known = taken < layout.exact
     weights[taken[known]] = rates[known]
     return torch.cat([rows, found[~known]]), torch.cat([weights, rates[~known]])

@@ -138,9 +138,12 @@ class StreamingRegression(Versioned):
         if values.shape != shape and not (values.numel() == 0 and 0 in shape):
             raise ValueError(f"{name} must have shape {shape}, got {tuple(values.shape)}")
         values = values.to(self.state.device, _inputs.at_least_single(values.dtype)).reshape(shape)
-        if values.numel() and not max(abs(float(end)) for end in values.aminmax()) <= _LARGEST:
+        flat = values.flatten() if values.ndim < 2 or values.stride(0) > 1 else values.T.flatten()
+        if not float(flat @ flat) <= _LARGEST**2:
             _inputs.require_finite(name, values, 2, labels)
-            _inputs.require(name, values, values.abs() <= _LARGEST, f"at most {_LARGEST:g} in size")
+            _inputs.require(
+                name, values, values.abs().double() <= _LARGEST, f"at most {_LARGEST:g} in size"
+            )
         return values
 
     def _add(self, index: Tensor, columns: Tensor | None, A: Tensor, b: Tensor) -> None:

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..generator import GOLDEN, MIX_1, MIX_2
-from .simd import Pointer, Vector, exp, log, minimum, quarter_sine, sqrt, where, zeros
-from .tracing import I32, I64, traced
+from .simd import Pointer, Vector, exp, log, minimum, quarter_sine, sqrt, zeros
+from .tracing import F32, I32, I64, traced
 
 
 @traced
@@ -28,8 +28,10 @@ def below(bits: Any, bound: Any) -> Any:
 
 @traced
 def with_sign(bits: Any, value: Any) -> Any:
-    """`value`, negated where the top bit is set."""
-    return where(bits < 0, value * -1, value)
+    """`value`, negated where the top bit is set. A branch here would be wrong half the time."""
+    integer = I32 if value.element == F32 else I64
+    top = (bits >> (bits.element.width - 1)).to(integer) << (integer.width - 1)
+    return (top ^ value.view(integer)).view(value.element)
 
 
 @traced

@@ -34,46 +34,54 @@ def _within(v: Vector) -> Vector:
     return v
 
 
-def _radix(p: Pointer, stride: Any, count: int) -> None:
-    v = [load(p, stride * i) for i in range(count)]
+def _butterflies(v: list[Vector], p: Pointer, stride: Any) -> None:
     span = 1
-    while span < count:
-        v = [v[i ^ span] - v[i] if i & span else v[i] + v[i ^ span] for i in range(count)]
+    while span < len(v):
+        v = [v[i ^ span] - v[i] if i & span else v[i] + v[i ^ span] for i in range(len(v))]
         span *= 2
-    for i in range(count):
-        store(p, stride * i, v[i])
+    for i, value in enumerate(v):
+        store(p, stride * i, value)
+
+
+def _radix(count: int) -> Any:
+    return traced(
+        lambda p, stride: _butterflies([load(p, stride * i) for i in range(count)], p, stride)
+    )
+
+
+_radix_2, _radix_4, _radix_8, _radix_16 = map(_radix, (2, 4, 8, 16))
 
 
 @traced
-def _radix_2(p: Pointer, stride: int) -> None:
-    _radix(p, stride, 2)
-
-
-@traced
-def _radix_4(p: Pointer, stride: int) -> None:
-    _radix(p, stride, 4)
-
-
-@traced
-def _radix_8(p: Pointer, stride: int) -> None:
-    _radix(p, stride, 8)
+def _first_levels(
+    x: Pointer, pitch: int, width: int, signs: Pointer, p: Pointer, stride: int
+) -> None:
+    """Eight rows of the input, signed and transformed on their way into the block."""
+    for i in range(8):
+        prefetch(x + pitch * (i + 32))
+    _butterflies([load_first(x + pitch * i, width) * signs[i] for i in range(8)], p, stride)
 
 
 @routine
-def _levels(p: Pointer, length: int, stride: int) -> None:
-    """The butterflies between numbers `stride` or more apart, three levels a pass."""
-    step = lanes(p)
-    while stride < length:
-        radix = min(8, length // stride)
-        for group in range(0, length, radix * stride):
-            for i in range(group, group + stride, step):
-                if radix == 8:
-                    _radix_8(p + i, stride)
-                elif radix == 4:
-                    _radix_4(p + i, stride)
-                else:
-                    _radix_2(p + i, stride)
-        stride *= radix
+def _levels(p: Pointer, count: int, stride: int, span: int) -> None:
+    """The transform across `count` runs of `span` numbers, `stride` apart; four levels a pass."""
+    step, done = lanes(p), 1
+    while done < count:
+        radix = 8 if count == 32 * done else min(16, count // done)
+        # Where the runs touch, those already combined make one longer run.
+        runs, length = (1, done * span) if stride == span else (done, span)
+        for group in range(0, count, radix * done):
+            for run in range(group, group + runs):
+                for i in range(run * stride, run * stride + length, step):
+                    if radix == 16:
+                        _radix_16(p + i, done * stride)
+                    elif radix == 8:
+                        _radix_8(p + i, done * stride)
+                    elif radix == 4:
+                        _radix_4(p + i, done * stride)
+                    else:
+                        _radix_2(p + i, done * stride)
+        done *= radix
 
 
 @routine
@@ -102,7 +110,9 @@ def _across(
     step, pitch, slabs = lanes(x), strides[1], -(-d // slab)
     origin = offset - offset % size
     blocks = -(-(offset + n - origin) // size)
-    near = min(size, _LEVEL_1 * step // slab)
+    # The block is in chunks of `near` rows. A spare vector after each spreads them over the cache.
+    bits = 4 if size == 16 else 5 if size == 32 else 6 if size == 64 else 7
+    near, chunk = 1 << bits, (slab << bits) + step
     for task in range(start, stop):
         part, member, column = task // (batch * slabs), task // slabs % batch, task % slabs * slab
         width = min(slab, d - column)
@@ -112,38 +122,43 @@ def _across(
             low, high = max(offset - base, 0), min(offset + n - base, size)
             tall = x + (member * strides[0] + (base - offset) * pitch + column)
             _signs(signs, size, key, base, factor, random)
-            if transpose:
-                for i in range(0, size * slab, step):
+            if transpose or high - low < size:
+                for i in range(0, (size >> bits) * chunk, step):
                     store(work, i, zeros(work))
-                for r in range(m):
-                    line = work + (rows[r] & (size - 1)) * slab
-                    flip = with_sign(parity(rows[r] & base), 1.0)
-                    for c in range(0, width, step):
-                        given = load_first(short + (r * d + c), width - c)
-                        store(line, c, load(line, c) + given * flip)
-                _levels(work, size * slab, near * slab)
-                for i0 in range(0, high, near):
-                    _levels(work + i0 * slab, near * slab, slab)
+            for i0 in range(0, 0 if transpose else high, near):
+                inside = work + (i0 >> bits) * chunk
+                if low <= i0 and i0 + near <= high:
+                    for i in range(0, near, 8):
+                        for c in range(0, slab, step):
+                            source, target = tall + ((i0 + i) * pitch + c), inside + (i * slab + c)
+                            _first_levels(source, pitch, width - c, signs + (i0 + i), target, slab)
+                    _levels(inside, near // 8, 8 * slab, 8 * slab)
+                else:
                     for i in range(max(low, i0), min(high, i0 + near)):
                         for c in range(0, width, step):
-                            value = load(work, i * slab + c) * signs[i]
-                            store_first(tall + (i * pitch + c), width - c, value)
-                continue
-            for i0 in range(0, size, near):
-                for i in range(i0, i0 + near):
-                    valid = width if low <= i < high else 0
-                    for c in range(0, slab, step):
-                        prefetch(tall + ((i + 32) * pitch + c))
-                        value = load_first(tall + (i * pitch + c), valid - c)
-                        store(work, i * slab + c, value * signs[i])
-                _levels(work + i0 * slab, near * slab, slab)
-            _levels(work, size * slab, near * slab)
+                            value = load_first(tall + (i * pitch + c), width - c)
+                            store(inside, (i - i0) * slab + c, value * signs[i])
+                    _levels(inside, near, slab, slab)
+            if not transpose:
+                _levels(work, size >> bits, chunk, slab << bits)
             for r in range(m):
-                line = work + (rows[r] & (size - 1)) * slab
-                flip = with_sign(parity(rows[r] & base), 1.0)
+                row, flip = rows[r] & (size - 1), with_sign(parity(rows[r] & base), 1.0)
+                line = work + (row * slab + (row >> bits) * step)
                 for c in range(0, width, step):
-                    sums = load_first(short + (r * d + c), width - c) + load(line, c) * flip
-                    store_first(short + (r * d + c), width - c, sums)
+                    given = load_first(short + (r * d + c), width - c)
+                    if transpose:
+                        store(line, c, load(line, c) + given * flip)
+                    else:
+                        store_first(short + (r * d + c), width - c, given + load(line, c) * flip)
+            if transpose:
+                _levels(work, size >> bits, chunk, slab << bits)
+                for i0 in range(0, high, near):
+                    inside = work + (i0 >> bits) * chunk
+                    _levels(inside, near, slab, slab)
+                    for i in range(max(low, i0), min(high, i0 + near)):
+                        for c in range(0, width, step):
+                            value = load(inside, (i - i0) * slab + c) * signs[i]
+                            store_first(tall + (i * pitch + c), width - c, value)
 
 
 @kernel
@@ -193,8 +208,8 @@ def _down(
                     for i in range(0, size, step):
                         store(work, i, _within(load(work, i)))
                 for i in range(0, size, near):
-                    _levels(work + i, near, step)
-                _levels(work, size, near)
+                    _levels(work + i, near // step, step, step)
+                _levels(work, size // near, near, near)
                 if transpose:
                     for i in range(low, high):
                         tall[i * pitch] = work[i] * signs[i]
@@ -236,7 +251,7 @@ def srht(
     run = _across if across else _down
 
     def task(start: int, stop: int) -> None:
-        work = scratch(size * (share if across else 1), x.dtype), scratch(size, x.dtype)
+        work = scratch(size * (share + 1 if across else 1), x.dtype), scratch(size, x.dtype)
         run(buffers + work, shape, tall.stride(), hashing, factor, flags, start, stop)
 
     parallel(task, tasks * parts, batch * d * (n + m))

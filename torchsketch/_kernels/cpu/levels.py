@@ -7,97 +7,119 @@ import torch
 from torch import Tensor
 
 from ..levels import REPETITIONS, ROUNDS, Layout
-from .compiler import kernel, routine, vectorised_kernel
+from .compiler import kernel, routine
 from .generator import below, child, with_sign
+from .linalg import fill
 from .memory import Buffer, buffer, pointers, scratch
-from .simd import Pointer, load, load_doubles, load_first, prefetch, store, store_first
+from .simd import (
+    Pointer,
+    load,
+    load_doubles,
+    load_first,
+    prefetch,
+    store,
+    store_first,
+    where,
+    zeros,
+)
 from .threads import parallel
+from .tracing import F64, traced
 
 CHUNK = 256
+_WAYS = 4
+"""Hashing is a long chain of multiplications, so this many vectors go through it side by side."""
+
+
+@traced
+def _permute(position: Pointer, keys: Pointer, low_bits: int, high_count: int) -> None:
+    """One Feistel round."""
+    given = [load(position, 8 * i) for i in range(_WAYS)]
+    mask = (given[0].like(1) << low_bits) - 1
+    highs = [value >> low_bits for value in given]
+    lows = [(value ^ child(keys[0], high)) & mask for value, high in zip(given, highs, strict=True)]
+    for i, (high, low) in enumerate(zip(highs, lows, strict=True)):
+        high = high + below(child(keys[1], low), high_count)
+        store(position, 8 * i, where(high < high_count, high, high - high_count) << low_bits | low)
+
+
+@traced
+def _hash(position: Pointer, key: int, buckets: int, rows: Pointer, factors: Pointer) -> None:
+    for i in range(0, 8 * _WAYS, 8):
+        bits = child(key, load(position, i))
+        store(rows, i, below(bits, buckets))
+        store(factors, i, with_sign(bits, zeros(factors) + 1))
+
+
+@traced
+def _make_heavy(position: Pointer, key: int, factors: Pointer) -> None:
+    """Divide signs by uniform variables."""
+    for i in range(0, 8 * _WAYS, 8):
+        uniform = ((child(key, load(position, i)) >> 32) & (2**23 - 1)).to(F64) + 0.5
+        store(factors, i, load(factors, i) * 2.0**23 / uniform)
 
 
 @routine
-def _add(
-    state: Pointer,
-    width: int,
-    rows: Pointer,
-    factors: Pointer,
-    chosen: Pointer,
-    count: int,
-    values: Any,
-) -> None:
-    """Add each chosen row of the tile, or the single entry in it, to its row of the state."""
+def _add(table: Pointer, width: int, placed: Any, count: int, values: Any) -> None:
+    """Add each chosen row of the tile, or the single entry in it, to its row of a table."""
+    rows, factors, chosen = placed
     tile, pitch, columns, entries = values
-    whole = width - width % 8
-    for k in range(count):
-        target, source, factor = state + rows[k] * width, tile + chosen[k] * pitch, factors[k]
-        if entries:
-            target[columns[chosen[k]]] += factor * source[0]
-            continue
-        prefetch(state + rows[k + 8] * width)
-        prefetch(state + (rows[k + 8] * width + width - 1))
-        for j in range(0, whole, 8):
-            store(target, j, load(target, j) + load(source, j) * factor)
-        rest = width - whole
-        store_first(
-            target + whole, rest, load_first(target + whole, rest) + load(source, whole) * factor
-        )
+    for k in range(count if entries else 0):
+        table[rows[k] * width + columns[chosen[k]]] += factors[k] * tile[chosen[k] * pitch]
+    for j in range(0, 0 if entries else width, 16):
+        left = width - j
+        for k in range(count):
+            target, source = table + (rows[k] * width + j), tile + (chosen[k] * pitch + j)
+            near = load_first(target, left) + load(source, 0) * factors[k]
+            far = load_first(target + 8, left - 8) + load(source, 8) * factors[k]
+            store_first(target, left, near)
+            store_first(target + 8, left - 8, far)
 
 
-@vectorised_kernel
+@kernel
 def _ingest(buffers: tuple[Buffer, ...], shape: Any, layout: Any, start: int, stop: int) -> None:
     """Tasks are the repetitions, then the Cauchy sketch with the exact rows. None overlap."""
     state, index, columns, A, b, keys, cutoffs, integers, floats = pointers(buffers)
     count, d, width, down, across, b_step, entries = shape
     low_bits, high_count, rough, buckets, exact, levels = layout
     position, chosen, rows = integers, integers + CHUNK, integers + 2 * CHUNK
-    factors, tile, pitch = floats, floats + CHUNK, d // 8 * 8 + 16
-    mask = (1 << low_bits) - 1
+    factors, tile, pitch = floats, floats + CHUNK, d // 16 * 16 + 16
+    placed = rows, factors, chosen
     for first in range(0, count, CHUNK):
         size = min(CHUNK, count - first)
         for i in range(size):
             source, row = A + (first + i) * down, tile + i * pitch
-            if across == 1:
-                for j in range(0, d, 8):
-                    store(row, j, load_doubles(source + j, d - j))
-            else:
-                for j in range(d):
-                    row[j] = source[j * across]
-            row[d] = b[(first + i) * b_step]
-        for i in range(size):
-            position[i], chosen[i] = index[first + i], i
+            for j in range(0, d if across == 1 else 0, 8):
+                prefetch(source + (CHUNK * down + j))
+                store(row, j, load_doubles(source + j, d - j))
+            for j in range(0 if across == 1 else d):
+                row[j] = source[j * across]
+            row[d], position[i], chosen[i] = b[(first + i) * b_step], index[first + i], i
         for step in range(0, 2 * ROUNDS, 2):
-            one, other = keys[step], keys[step + 1]
-            for i in range(size):
-                high = position[i] >> low_bits
-                low = (position[i] ^ child(one, high)) & mask
-                high += below(child(other, low), high_count)
-                position[i] = (high - high_count if high >= high_count else high) << low_bits | low
+            for i in range(0, size, 8 * _WAYS):
+                _permute(position + i, keys + step, low_bits, high_count)
         values = tile, pitch, columns + first, entries
         if stop > REPETITIONS:
-            key = keys[2 * ROUNDS]
-            for i in range(size):
-                bits = child(key, position[i])
-                rows[i] = below(bits, rough)
-                factors[i] = with_sign(bits, 2.0**23 / (((bits >> 32) & (2**23 - 1)) + 0.5))
-            _add(state, width, rows, factors, chosen, size, values)
+            for i in range(0, size, 8 * _WAYS):
+                _hash(position + i, keys[2 * ROUNDS], rough, rows + i, factors + i)
+                _make_heavy(position + i, keys[2 * ROUNDS], factors + i)
+            _add(state, width, placed, size, values)
         for level in range(levels + 1):
             kept, cutoff = 0, cutoffs[level] if level < levels else exact
-            for i in range(size):
+            for i in range(size if level else 0):
                 position[kept], chosen[kept] = position[i], chosen[i]
                 kept += position[i] < cutoff
-            size = kept
+            size = kept if level else size
             for repetition in range(start, min(stop, REPETITIONS) if level < levels else 0):
                 table = level * REPETITIONS + repetition
-                key, origin = keys[2 * ROUNDS + 1 + table], rough + table * buckets
-                for i in range(size):
-                    bits = child(key, position[i])
-                    rows[i], factors[i] = origin + below(bits, buckets), with_sign(bits, 1.0)
-                _add(state, width, rows, factors, chosen, size, values)
+                for i in range(0, size, 8 * _WAYS):
+                    _hash(
+                        position + i, keys[2 * ROUNDS + 1 + table], buckets, rows + i, factors + i
+                    )
+                _add(state + (rough + table * buckets) * width, width, placed, size, values)
         if stop > REPETITIONS:
-            for i in range(size):
-                rows[i], factors[i] = rough + levels * REPETITIONS * buckets + position[i], 1.0
-            _add(state, width, rows, factors, chosen, size, values)
+            fill(factors, size, 1.0)
+            last = state + (rough + levels * REPETITIONS * buckets) * width
+            _add(last, width, (position, factors, chosen), size, values)
 
 
 def ingest(

@@ -107,5 +107,6 @@ def parallel(
             errors.append(error)
 
     _team.run(worker, threads)
+    worker()  # Finds nothing left, unless an interrupt kept every thread from starting.
     if errors:
         raise errors[0]

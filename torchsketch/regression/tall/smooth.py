@@ -89,7 +89,9 @@ class _TallSpace:
 def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solution:
     """One target's fit."""
     task, basis, rank = survey.task, survey.basis, survey.rank
-    start = survey.first_fit(b, theta, 40 * rank + int(4 * task.design.all_rows**0.5), stopping)
+    start = survey.first_fit(
+        b, theta, 40 * rank + int(4 * min(task.design.all_rows, 2**24) ** 0.5), stopping
+    )
     z = basis.coordinates(start[None, None])[..., :rank]
     P = None if task.ridge is None else (survey.T.T * 2 * task.ridge) @ survey.T[None]
     dropped = torch.zeros_like(z, dtype=torch.bool)
