@@ -19,7 +19,7 @@ _DIRECT_ENTRIES = 2**27
 
 
 def is_tall(task: Task) -> bool:
-    """Whether passes over the rows beat a direct solve. `benchmarks.shapes` checks the constants."""
+    """Whether passes over the rows beat a direct solve. See `benchmarks.shapes`."""
     design, kind = task.design, task.form.kind
     n, d = design.all_rows, design.width
     count, k = task.b.shape[:2]

@@ -160,7 +160,7 @@ def _examine(form: Form, stopping: Stopping, state: _State) -> tuple[_State, Ten
     u, dz = space.times(delta), sigma * delta
 
     # The dual point f'(r) - D u meets its equality constraint. Shrink it into f's range of slopes.
-    dual = torch.addcmul(slope, sampled, u, value=-1)
+    dual = torch.addcmul(slope, sampled, u, value=-1, out=sampled)
     y = dual if sampled is bend else slope.addcmul_(bend, u, value=-1)
     del slope, bend, sampled
     shrink = (curve.limit(theta) / space.largest(dual)).clamp_max(1)

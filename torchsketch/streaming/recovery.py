@@ -46,7 +46,7 @@ class _Level:
         self.state.index_add_(0, rows.flatten(), (signs * values[:, None]).flatten(0, 1), alpha=-1)
 
     def read(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean of the three buckets nearest their median; its size; and their distance to it."""
+        """The mean of the three buckets nearest the median; its size; their distance to it."""
         rows, signs = self._places(position)
         seen = self.state[rows] * signs
         median = (seen @ self.X).median(1, keepdim=True).values

@@ -222,7 +222,8 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
                 screening.strays(point, trial, attempt.rows),
             )
             strays = int(survey.shards.total(flipped.new_tensor(len(flipped))))
-            screening.wanted = torch.cat([screening.wanted, flipped[: 2 * size]])
+            nearest = point.scores[flipped].abs().topk(min(len(flipped), size // 2), largest=False)
+            screening.wanted = torch.cat([screening.wanted, flipped[nearest.indices]])
         spanning = int(attempt.found.rank) == survey.rank
         better = whole or (spanning and bool(trial.value <= point.value + 4 * point.noise))
         point, last = (trial, attempt) if better else (point, last)
@@ -231,6 +232,6 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
         # Beside huge outliers a small gap can hide a flipped sign, so look for none at all.
         if whole or (better and gap <= stopping.tol and strays <= (0 if stopping.polish else size)):
             break
-        close = spanning and 0 < strays <= 2 * size
+        close = spanning and 0 < strays < (math.inf if iteration < 3 else size)
         size *= 3 if not (better or close) else 2 if iteration >= 6 else 1
     return screening.solution(point, last, gap, iteration)

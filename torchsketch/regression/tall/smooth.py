@@ -15,6 +15,14 @@ CPU_ROWS = 2**16
 """Elementwise work runs on this many rows at a time, so that its temporaries stay in cache."""
 
 
+def _zeros_like(vector: Tensor) -> Tensor:
+    if not use_kernels(vector):
+        return torch.zeros_like(vector)
+    from ..._kernels.cpu.memory import allocate
+
+    return allocate(tuple(vector.shape), vector.dtype, zero=True)
+
+
 class _TallSpace:
     """The `Space` of one target, whose vectors are (1, 1, local rows)."""
 
@@ -39,7 +47,9 @@ class _TallSpace:
     def hessian(self, curvature: Tensor) -> tuple[Tensor, Tensor]:
         """Sample rows by their part in the Hessian's trace, and by their scores as a safeguard."""
         survey, bend = self.survey, curvature[0, 0]
-        chance = (bend / self.shards.max(bend)).float().mul_(survey.shares)
+        chance, top = survey.shares.clone(), self.shards.max(bend)
+        for part in self.parts:
+            chance[part] *= (bend[part] / top).float()
         self.steps += 1
         size = self.size * 1.5 ** min(60, max(0, self.steps - 10))  # Slow progress earns more rows.
         for _ in range(2 if self.steps > 3 else 1):  # No row can use more than a chance of 1.
@@ -54,7 +64,7 @@ class _TallSpace:
         for rows, value in zip(index.split(step), values.split(step), strict=True):
             Q = self.design.take(rows[None])[0] @ survey.T
             H.addmm_(Q.T, Q * (value * self.w[0, 0, rows])[:, None])
-        sampled = torch.zeros_like(bend).index_copy_(0, index, values)
+        sampled = _zeros_like(bend).index_copy_(0, index, values)
         return sampled[None, None], self.shards.total(H)[None]
 
     def each(self, function: Rowwise, *vectors: Tensor) -> tuple[list[Tensor], list[Tensor]]:
