@@ -14,6 +14,8 @@ def run(device):
     A, b = (t.to(device) for t in flights())
     header("Loss", "Sketch, 50 d rows", "Median of 11 seeds", "Worst")
     for loss, name, make in one_shot_methods():
+        if name.startswith("Stable"):
+            continue  # At p = 1 it is the Cauchy sketch, generated more slowly.
         best = ts.regress(A, b, loss).objective
         fits = [ts.regress(A, b, loss, sketch=make(50 * A.shape[1], seed)) for seed in range(11)]
         ratios = [(fit.objective / best).item() for fit in fits]

@@ -84,7 +84,9 @@ def row_shares(
     rows = w ** (1 / p)
     if kind == "basis":
         X = basis_map(design, rows, p, seed, stopping)[0]
-        return _shares(design, (exact_norms(design, X, p) * rows) ** p)
+        # A random basis can shrink a rare direction, so leverage gets a part too.
+        by_leverage = _shares(design, _leverage(design, rows, stopping, seed))
+        return 0.75 * _shares(design, (exact_norms(design, X, p) * rows) ** p) + 0.25 * by_leverage
     weights, leverage = torch.ones_like(rows), _leverage(design, rows, stopping, seed)
     for _ in range(0 if p == 2 else 1 if p < 2 else 3):
         weights = lewis_step(weights, leverage, p)
