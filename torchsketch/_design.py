@@ -139,7 +139,7 @@ class Design:
 
     def times(self, x: Tensor) -> Tensor:
         """The predictions, in one product with A as it is stored."""
-        coef = x[..., : self.d]
+        coef = x.narrow(-1, 0, self.d)
         if self.pattern is None:
             out = (coef.to(self.values.dtype) @ self.values.mT).to(self.dtype)
         else:
@@ -153,7 +153,9 @@ class Design:
     def pull(self, y: Tensor) -> Tensor:
         """The transpose's product with y, over the local rows."""
         if self.pattern is None:
-            parts = [y[..., rows] @ block for rows, block in self.blocks()]
+            parts = [
+                y.narrow(-1, rows.start, block.shape[1]) @ block for rows, block in self.blocks()
+            ]
             return torch.stack(parts).sum(0)
         out = self.sparse.pull(y)
         return torch.cat([out, y.sum(-1, keepdim=True)], -1) if self.intercept else out
@@ -161,7 +163,7 @@ class Design:
     def outer(self, y: Tensor, x: Tensor) -> Tensor:
         """The gradient in `values` of sum(y * times(x))."""
         if self.pattern is None:
-            y, x = y.mT.to(self.values.dtype), x[..., : self.d].to(self.values.dtype)
+            y, x = y.mT.to(self.values.dtype), x.narrow(-1, 0, self.d).to(self.values.dtype)
             return y * x if x.shape[1] == 1 else y @ x
         terms = y.index_select(-1, self.pattern.rows) * x.index_select(-1, self.pattern.columns)
         return terms.sum(1).to(self.values.dtype)

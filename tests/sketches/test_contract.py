@@ -72,7 +72,7 @@ def test_splits_by_offset(name, start, device):
 @every
 def test_derivatives(name, device):
     sketch, A = SKETCHES[name](seed=3), random(2, 9, 2, device=device).requires_grad_()
-    assert gradcheck(sketch, [A], check_forward_ad=True, check_batched_grad=False, fast_mode=True)
+    assert gradcheck(sketch, [A], check_forward_ad=True, check_batched_grad=True, fast_mode=True)
     assert gradgradcheck(lambda A: sketch(A) ** 2, [A], fast_mode=True)
 
 

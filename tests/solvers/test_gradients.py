@@ -151,3 +151,15 @@ def test_hessians_are_right_or_refused(name):
         torch.func.jacfwd(torch.func.jacfwd(value))(b)
     with pytest.raises(NotImplementedError, match="first derivatives"):
         torch.autograd.functional.hessian(lambda b: value(b, solver="cvxpylayers"), b)
+
+
+@pytest.mark.parametrize("name", ["L2", "L1", "Huber", "OrliczHuber"])
+@pytest.mark.parametrize("ridge", [0.0, 0.1])
+def test_vectorised_jacobians(name, ridge):
+    def fit(A, b):
+        found = ts.regress(A, b, LOSSES[name][0], ridge=ridge)
+        return found.coef * found.objective
+
+    data, jacobian = table(12, 3), torch.autograd.functional.jacobian
+    for ours, looped in zip(jacobian(fit, data, vectorize=True), jacobian(fit, data), strict=True):
+        close(ours, looped, 1e-7)

@@ -14,6 +14,11 @@ _SCHEMA = (
 )
 
 
+def _has_no_memory(x: Tensor) -> bool:
+    """A fake tensor, or a batched gradient from `is_grads_batched`: only operators take those."""
+    return type(x).__name__ == "FakeTensor" or torch._C._functorch.is_legacy_batchedtensor(x)
+
+
 def product(
     matrix: Matrix,
     x: Tensor,
@@ -24,7 +29,7 @@ def product(
     transpose: bool,
 ) -> Tensor:
     """`multiply`, differentiable in `x` to any order and under every transform."""
-    if torch.compiler.is_compiling() or type(x).__name__ == "FakeTensor":
+    if torch.compiler.is_compiling() or _has_no_memory(x):
         out = torch.ops.torchsketch.product(x, seed, scale, *matrix, n, offset, transpose)
     elif tracked(x):
         # The copy keeps this call's seed, whatever is loaded into the module before the backward.
