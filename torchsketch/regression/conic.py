@@ -11,8 +11,8 @@ from torch import Tensor
 from .._design import Design
 from .._errors import MAX_CVXPY_ENTRIES, MAX_CVXPY_ROWS, check_limit
 from .._transforms import inspect, opaque, tracked, with_value
-from ..losses.curves import CappedPower, Hyperbola, UserCurve
-from ..losses.form import SQUARES
+from ..losses.curves import CappedPower, FairCurve, Hyperbola, UserCurve
+from ..losses.form import SQUARES, Form
 from ..solvers.basis import kept_columns
 from ..solvers.least_norm import least_norm
 from ..solvers.problem import Stopping, relative_gap
@@ -129,6 +129,15 @@ def _frame(task: Task, origin: Tensor, plain: Outcome, constrained: bool) -> _Fr
     return _Frame(origin, plain.basis * kept * size * mass.sqrt(), size, (~kept[:, 0]).double())
 
 
+def _conic_form(task: Task, frame: _Frame) -> Form:
+    """Far inside c, Fair's function is the square, which its exponential cones cannot resolve."""
+    form, ratio = replace(task.form, mean=False), task.theta / frame.size
+    fair = form.kind == "sum" and isinstance(form.curve, FairCurve)
+    if fair and opaque(lambda ratio: [bool((ratio > 3e4).all())], ratio)[0]:
+        return replace(form, curve=CappedPower(2.0))
+    return form
+
+
 def _parameters(task: Task, frame: _Frame, constrained: bool) -> dict[str, Tensor]:
     A, d = task.design.values, task.counted
     target = ((task.b - frame.origin @ A.mT) / frame.size)[:, 0]
@@ -173,10 +182,10 @@ def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | Non
     assert plain.basis is not None
     frame = _frame(fixed, best.x, plain, constrained)
     deficient = opaque(lambda rank: [bool((rank < A.shape[-1]).any())], plain.rank)[0]
-    ridged, form = task.ridge is not None, replace(task.form, mean=False)
+    ridged, form = task.ridge is not None, _conic_form(fixed, frame)
     pinned = deficient and not (constrained or ridged)
     shape = cones.Shape(form, A.shape[1], A.shape[2], task.counted, ridged, pinned)
-    values = _parameters(task, frame, constrained)
+    values = _parameters(task._replace(form=form), frame, constrained)
     scale = opaque(lambda units: [units.median().item()], values["units"])[0] if constrained else 1
     layer = conic.layer_for(shape, constraints, scale)
     tensors = [values[name] for name in layer.names]
