@@ -1,27 +1,26 @@
 """Seeds and saved state are stored data. If one of these fails, fix the code: never the fixture."""
 
 import json
+import pickle
 
+import joblib
 import pytest
 import torch
 
 import torchsketch as ts
 from tests.reference import ROOT, close
+from tests.released import data, modules, output
 from tests.sketches.test_contract import SKETCHES
 
 FIXTURES = ROOT / "tests" / "fixtures"
+RELEASED = FIXTURES / "released_v1"
+SAVED = torch.load(RELEASED / "tensors.pt", weights_only=True)
 
 
 def columns(name, device="cpu"):
     sketch = SKETCHES[name](m=5, seed=2026)
     eye = torch.eye(4, dtype=torch.float64, device=device)
     return torch.cat([sketch(eye), sketch(eye, offset=2**33 + 1)], 1)
-
-
-def data():
-    i = torch.arange(3000, dtype=torch.float64)
-    A = torch.stack([(i * 0.37).sin(), (i * 0.11).cos()], 1)
-    return A, A @ A.new_tensor([2, -1]) + (i * 1.7).tan() / 10
 
 
 def head(seed, delta):
@@ -66,3 +65,36 @@ def test_another_sketchs_state_is_refused():
     with pytest.raises(ValueError, match="m is 4 here but 8"):
         sketch.load_state_dict(ts.SRHT(8, seed=2).state_dict())
     assert sketch.seed == 1
+
+
+@pytest.mark.parametrize("name", SAVED["states"])
+def test_released_pickles_and_states_give_their_outputs(name, device):
+    pickled, fresh = pickle.loads((RELEASED / "modules.pkl").read_bytes())[name], modules(2)[name]
+    fresh.load_state_dict(SAVED["states"][name])
+    assert type(pickled) is type(fresh) and repr(pickled) == repr(fresh)
+    for module in (pickled, pickle.loads(pickle.dumps(pickled)), fresh):
+        close(output(module.to(device), device), SAVED["outputs"][name], 1e-7)
+
+
+def test_a_released_fit_predicts():
+    assert isinstance(SAVED["fit"], ts.Fit) and SAVED["fit"].converged.all()
+    close(SAVED["fit"].predict(data()[0][:5]), SAVED["predicted"])
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_a_released_estimator_predicts_and_fits_again():
+    model, predicted, results = joblib.load(RELEASED / "estimator.joblib")
+    A, b = (t.numpy() for t in data())
+    close(model.predict(A[:5]), predicted)
+    close(model.fit(A, b).predict(A[:5]), predicted, 1e-7)
+    assert [type(result) for result in results] == [ts.Fit, ts.Hyperplane, ts.CUR]
+
+
+def test_the_released_import_for_new_sketches():
+    from torchsketch._kernels.apply import Matrix
+
+    class TwoSigns(ts.Sketch):
+        def _matrix(self):
+            return Matrix("sparse", self.m, factor=0.5**0.5, parameter=2.0)
+
+    close(TwoSigns(8, seed=0).to_dense(5), ts.SparseSketch(8, 2, seed=0).to_dense(5))
