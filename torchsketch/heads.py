@@ -7,12 +7,12 @@ from torch import Tensor, nn
 from ._inputs import Array
 from ._state import Versioned
 from .losses import L1, L2, Huber, Loss, Orlicz
+from .problem.problem import Progress
 from .regression import Fit, regress
 from .regression.api import check_options
 from .regression.options import Constraints
 from .sampling import Coreset
 from .sketches import Sketch
-from .solvers.problem import Progress
 
 
 class _Group:

@@ -11,7 +11,7 @@ import torch
 
 import torchsketch as ts
 from tests.reference import ROOT, table
-from torchsketch._kernels.cpu.threads import parallel
+from torchsketch.backends.cpu.jit.threads import parallel
 
 
 def run(code, **environment):

@@ -9,7 +9,7 @@ import torch
 import torchsketch as ts
 from examples.datasets import flights
 from tests.reference import HARD, LOSSES, close, hard_table, highs, numpy, optimum, table
-from torchsketch._sparse import SparseRows
+from torchsketch.problem.sparse import SparseRows
 from torchsketch.regression import strategy
 from torchsketch.regression.tall import common
 

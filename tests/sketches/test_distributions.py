@@ -9,7 +9,7 @@ import torch
 
 import torchsketch as ts
 from tests.reference import fair, huber, lp, orlicz
-from torchsketch._kernels import generator
+from torchsketch.backends import generator
 
 LEVEL = 1e-6
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from .. import _inputs
 from .._inputs import Array
 from .._transforms import eager
-from ..sampling.passes import draws
+from ..problem.passes import draws
 from .matrices import Matrix, each_matrix, pinv, read
 
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .. import _inputs
-from .._design import Design
 from .._inputs import Array
-from .._kernels import generator
 from .._transforms import eager, tracked
+from ..backends import generator
 from ..losses import Huber, Loss, Lp, Orlicz
+from ..problem.table import Table
 from ..regression import regress
 from ..sketches import OrliczEmbedding, StableSketch
 from .matrices import Matrix, each_matrix, pinv, read
@@ -60,7 +60,7 @@ def _sketched(matrix: Matrix, k: int, p: float, seed: int) -> tuple[Tensor, Tens
     return AR @ X, Y @ SA
 
 
-def _coefficients(basis: Tensor, targets: Design, loss: Loss, tol: float | None) -> Tensor:
+def _coefficients(basis: Tensor, targets: Table, loss: Loss, tol: float | None) -> Tensor:
     """The best coefficients on `basis` (n, k) for each row of `targets`, as rows."""
     blocks = targets.blocks(2**23)
     return torch.cat([regress(basis, block[0].T, loss, tol=tol).coef.T for _, block in blocks])

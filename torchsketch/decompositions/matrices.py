@@ -6,18 +6,18 @@ import torch
 from torch import Tensor
 
 from .. import _inputs
-from .._design import Design
 from .._inputs import Array
 from .._transforms import full_precision, inspect
-from ..sampling.passes import draws
+from ..problem.passes import draws
+from ..problem.table import Table
 
 
 class Matrix:
     """One matrix, with products from either side."""
 
     def __init__(self, A: Tensor) -> None:
-        self.A, self.rows = A, Design.of(A, A.dtype)
-        self.columns = Design.of(A.t(), A.dtype)
+        self.A, self.rows = A, Table.of(A, A.dtype)
+        self.columns = Table.of(A.t(), A.dtype)
         self.n, self.d = A.shape
         self.sparse = self.rows.pattern is not None
 

@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels import use_kernels
 from .._shards import LOCAL, Shards
 from .._transforms import readable, with_value
+from ..backends import use_kernels
 from .curves import Curve, Power, UserCurve
 
 _SQUARE = Power(2.0)

@@ -12,10 +12,10 @@ from .._shards import LOCAL, agree
 from .._transforms import eager, full_precision, transforming
 from ..losses import L2, Loss
 from ..losses.base import require_loss
+from ..problem.problem import Progress
 from ..sampling import Coreset
 from ..sketches import Sketch
 from ..sketches.base import require_enough_rows
-from ..solvers.problem import Progress
 from . import batch as batching
 from . import options, sharded
 from .exact import fit_exactly, with_objective

@@ -10,15 +10,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _inputs
-from .._design import Design
 from .._errors import ConvergenceWarning
 from .._inputs import Array
-from .._kernels import use_kernels
 from .._shards import LOCAL, Shards
 from .._transforms import inspect, readable
+from ..backends import use_kernels
 from ..losses import Loss
 from ..losses.base import check_weights
 from ..losses.curves import UserCurve
+from ..problem.table import Table
 from .fit import Fit
 from .task import Task
 
@@ -161,8 +161,8 @@ def make_task(
         raise ValueError(
             f"with a sparse {data.names[0]}, only b may have batch axes; loop over the rest"
         )
-    design = Design.of(A if A.layout != torch.strided else flatten(A, batch, 2), dtype)
-    design = Design(design.values, dtype, design.pattern, shards=shards)
+    design = Table.of(A if A.layout != torch.strided else flatten(A, batch, 2), dtype)
+    design = Table(design.values, dtype, design.pattern, shards=shards)
     weights = None if data.weights is None else flatten(data.weights.to(dtype), batch, 1)
     if weights is None:
         w = b.new_full((), 1 / design.all_rows if loss.form.mean else 1).expand(len(b), n)

@@ -10,20 +10,20 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _inputs
-from .._design import Design
 from .._inputs import Array
-from .._kernels.generator import root
 from .._transforms import eager, full_precision, opaque, tracked, with_value
+from ..backends.generator import root
 from ..losses import L1, L2, Loss, Lp, Orlicz
 from ..losses.base import require_loss
 from ..losses.form import ABSOLUTE, lp_form
+from ..problem.problem import Progress, Stopping
+from ..problem.table import Table
 from ..sampling.sketching import sketch_table
 from ..sketches import GaussianSketch, OrliczEmbedding
 from ..sketches.base import output_rows, require_enough_rows
 from ..solvers import implicit, smoothing
 from ..solvers.least_norm import least_norm
 from ..solvers.maximum import HINGE, as_hinges
-from ..solvers.problem import Progress, Stopping
 from . import batch as batching
 from . import options
 from .exact import fit_exactly
@@ -69,7 +69,7 @@ def _exact(tasks: Sequence[Task], stopping: Stopping, zeros: bool) -> Outcome:
     *fields, deficient = opaque(solve, shift, *tensors)
     path = smoothing.Path(*fields)
     x, value, gap = path.x, path.value, path.gap
-    designs = [Design(term.A, term.A.dtype) for term in terms]
+    designs = [Table(term.A, term.A.dtype) for term in terms]
     if tracked(*tensors):
         rules = [
             implicit.Term(term.form, design, term.b, term.w, term.theta, path.soft_mu[..., i, None])
@@ -120,7 +120,7 @@ def _embedded(
         )
     first, table = parts[0][0], torch.cat(tables, 1)
     A, b = table[..., : first.design.width], table[..., first.design.width :].mT
-    design, w = Design(A, A.dtype, shift=first.design.shift), A.new_ones(()).expand(A.shape[:2])
+    design, w = Table(A, A.dtype, shift=first.design.shift), A.new_ones(()).expand(A.shape[:2])
     theta = torch.full_like(first.theta, 0.5)
     return fit_exactly(Task(ABSOLUTE, design, b, w, theta, None, first.counted), stopping)
 

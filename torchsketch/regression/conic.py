@@ -8,14 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._design import Design
 from .._errors import MAX_CVXPY_ENTRIES, MAX_CVXPY_ROWS, check_limit
 from .._transforms import inspect, opaque, tracked, with_value
 from ..losses.curves import CappedPower, FairCurve, Hyperbola, UserCurve
 from ..losses.form import SQUARES, Form
-from ..solvers.basis import kept_columns
+from ..problem.basis import kept_columns
+from ..problem.problem import Stopping, relative_gap
+from ..problem.table import Table
 from ..solvers.least_norm import least_norm
-from ..solvers.problem import Stopping, relative_gap
 from .exact import fit_exactly
 from .options import Constraints
 from .task import Outcome, Task
@@ -80,7 +80,7 @@ def _members(task: Task) -> Task:
         t if t is None else t.cpu().double().repeat_interleave(k, 0) for t in (ridge, shift)
     )
     b, theta = (t.cpu().double().flatten(0, 1)[:, None] for t in (b, theta))
-    return Task(task.form, Design(A, torch.float64, shift=shift), b, w, theta, ridge, task.counted)
+    return Task(task.form, Table(A, torch.float64, shift=shift), b, w, theta, ridge, task.counted)
 
 
 def _refuse_unfit(task: Task) -> None:
@@ -168,7 +168,8 @@ def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | Non
     solves the problem again for its status.
     """
     _refuse_unfit(given)
-    from ..solvers import cones, conic
+    from ..solvers.conic import cones
+    from ..solvers.conic import layer as conic
 
     task, constrained = _members(given), constraints is not None
     A, shift, b, w = task.design.values, task.design.shift, task.b, task.w

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._design import Design
 from .._transforms import deferred, opaque, tracked
+from ..problem.problem import Solution, Stopping
+from ..problem.table import Table
 from ..solvers import implicit
 from ..solvers.least_norm import least_norm
 from ..solvers.maximum import HINGE, as_hinges
-from ..solvers.problem import Solution, Stopping
 from ..solvers.vertex import vertex
 from . import strategy
 from .tall.maximum import deciding_rows
@@ -47,7 +47,7 @@ def _fit_maximum(task: Task, stopping: Stopping, small: bool = False) -> Outcome
         return _fit_maximum(task.rows(every), stopping, True).regrouped(every.shape[1])
     A, b, w, theta = as_hinges(design.block(), task.b, task.w)
     ridge, shift = (t if t is None else pad(t, (0, 1)) for t in (task.ridge, design.shift))
-    hinges = Task(HINGE, Design(A, design.dtype, shift=shift), b, w, theta, ridge, task.counted)
+    hinges = Task(HINGE, Table(A, design.dtype, shift=shift), b, w, theta, ridge, task.counted)
     found = fit_exactly(hinges, stopping, direct=True)
     return found._replace(x=found.x[..., :-1], basis=None, rank=found.rank - 1)
 

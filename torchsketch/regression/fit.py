@@ -9,8 +9,8 @@ from torch.utils import _pytree
 
 from .. import _inputs
 from .._inputs import Array
-from .._sparse import SparseRows
 from .._transforms import full_precision
+from ..problem.sparse import SparseRows
 
 
 @dataclass(frozen=True, eq=False)

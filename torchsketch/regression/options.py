@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import _inputs
 from .._transforms import inspect
-from ..solvers.problem import Progress, Stopping, default_tol
+from ..problem.problem import Progress, Stopping, default_tol
 
 Constraints = Callable[[Any], Any]
 

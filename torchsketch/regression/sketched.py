@@ -6,16 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._design import Design
 from .._transforms import opaque
 from ..losses import Loss
 from ..losses.form import SQUARES, lp_form
+from ..problem.problem import Stopping
+from ..problem.table import Table
 from ..sampling import coreset
 from ..sampling.coreset import Coreset
 from ..sampling.scores import warn_if_rank_lost
 from ..sampling.sketching import sketch_table
 from ..sketches import OrliczEmbedding, Sketch
-from ..solvers.problem import Stopping
 from .exact import fit_exactly
 from .task import Outcome, Task
 
@@ -82,7 +82,7 @@ def fit_on_sketch(
         ridge = ridge * summed_over_mean(task, weights)
     A, b = table[..., : design.width], table[..., design.width :].mT
     inner = SQUARES if form.kind == "squares" and sketch.p == 2 else lp_form(sketch.p)
-    small = Design(A, design.dtype, shift=design.shift)
+    small = Table(A, design.dtype, shift=design.shift)
     w = A.new_ones(()).expand(A.shape[:2])
     # Each entry of the sketch carries the rounding of a long sum.
     rounding = stopping.data_eps * (1 + (design.all_rows / A.shape[1]) ** 0.5 / 4)

@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 
-from .._kernels import use_kernels
+from ..backends import use_kernels
+from ..problem.passes import passes_over
+from ..problem.problem import Solution, Stopping
 from ..sampling.conditioning import sketched_basis
-from ..sampling.passes import passes_over
 from ..solvers import direct
-from ..solvers.problem import Solution, Stopping
 from .tall import linear, smooth, squares
 from .tall.common import Survey, not_finite, roots
 from .task import Task

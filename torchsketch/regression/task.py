@@ -5,18 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._design import BLOCK_ENTRIES, Design
 from .._transforms import tracked
 from ..losses.form import Form
-from ..sampling.passes import passes_over
-from ..solvers.problem import Problem
+from ..problem.passes import passes_over
+from ..problem.problem import Problem
+from ..problem.table import BLOCK_ENTRIES, Table
 
 
 class Task(NamedTuple):
     """G designs with k targets each. The shapes are those of `Problem`."""
 
     form: Form
-    design: Design
+    design: Table
     b: Tensor
     w: Tensor
     theta: Tensor
@@ -55,7 +55,7 @@ class Task(NamedTuple):
         ridge, shift = (
             t if t is None else t.repeat_interleave(k, 0) for t in (self.ridge, design.shift)
         )
-        small = Design(A, design.dtype, shift=shift)
+        small = Table(A, design.dtype, shift=shift)
         theta = self.theta.reshape(-1, 1, 1)
         return Task(
             self.form, small, b.reshape(-1, 1, m), w.flatten(0, 1), theta, ridge, self.counted

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from .._design import Design
-from .._kernels.generator import root
-from ..solvers.basis import Basis, kept_columns, orthonormalise
-from ..solvers.problem import Stopping
-from .passes import Passes, draws
+from ..backends.generator import root
+from ..problem.basis import Basis, kept_columns, orthonormalise
+from ..problem.passes import Passes, draws
+from ..problem.problem import Stopping
+from ..problem.table import Table
 
 
-def _basis(design: Design, M: Tensor, rows: Tensor, ridge: Tensor | None, tol: float) -> Basis:
+def _basis(design: Table, M: Tensor, rows: Tensor, ridge: Tensor | None, tol: float) -> Basis:
     if ridge is not None:
         M = torch.cat([M, torch.diag_embed(ridge.sqrt())], 1)
     floor = None
@@ -21,7 +21,7 @@ def _basis(design: Design, M: Tensor, rows: Tensor, ridge: Tensor | None, tol: f
     return orthonormalise(M, tol, floor, form_q=False)
 
 
-def exact_basis(design: Design, rows: Tensor, stopping: Stopping) -> Basis:
+def exact_basis(design: Table, rows: Tensor, stopping: Stopping) -> Basis:
     """The basis of every table, with its rows scaled by `rows` (G, n), by QR a block at a time.
 
     Entries that are not finite count as zero.
@@ -35,7 +35,7 @@ def exact_basis(design: Design, rows: Tensor, stopping: Stopping) -> Basis:
     return _basis(design, R, rows, None, stopping.rank_tol(design.all_rows, design.width, R.dtype))
 
 
-def exact_norms(design: Design, T: Tensor, p: float = 2) -> Tensor:
+def exact_norms(design: Table, T: Tensor, p: float = 2) -> Tensor:
     """The Lp norm (G, n) of each row times T."""
     return torch.cat([(block @ T).norm(p, dim=-1) for _, block in design.blocks()], 1)
 

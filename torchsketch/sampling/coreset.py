@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .. import _inputs
-from .._design import Design
 from .._state import Seeded
 from ..losses.form import Form
+from ..problem.passes import draws, passes_over
+from ..problem.problem import Stopping
+from ..problem.table import Table
 from ..sketches.base import output_rows
-from ..solvers.problem import Stopping
 from .conditioning import estimated_norms, exact_basis, exact_norms, sketched_basis, within_rank
-from .passes import draws, passes_over
 from .scores import basis_map, lewis_scale, lewis_step
 
 _SKETCHED_FROM = 2**17
@@ -59,13 +59,13 @@ class Coreset(Seeded):
         raise TypeError("a Coreset depends on the loss and b; pass it to regress as sketch=")
 
 
-def _shares(design: Design, scores: Tensor) -> Tensor:
+def _shares(design: Table, scores: Tensor) -> Tensor:
     scores = scores.nan_to_num(0, 0, 0)
     mass = design.shards.sum(scores)
     return scores / mass.masked_fill(mass == 0, 1)
 
 
-def _leverage(design: Design, rows: Tensor, stopping: Stopping, seed: int) -> Tensor:
+def _leverage(design: Table, rows: Tensor, stopping: Stopping, seed: int) -> Tensor:
     if design.all_rows * design.width < _SKETCHED_FROM or design.all_rows < 32 * design.width:
         return (exact_norms(design, within_rank(exact_basis(design, rows, stopping))) * rows) ** 2
     out = rows.new_zeros(rows.shape)
@@ -77,7 +77,7 @@ def _leverage(design: Design, rows: Tensor, stopping: Stopping, seed: int) -> Te
 
 
 def row_shares(
-    kind: str, design: Design, w: Tensor, form: Form, seed: int, stopping: Stopping
+    kind: str, design: Table, w: Tensor, form: Form, seed: int, stopping: Stopping
 ) -> Tensor:
     """Each row's share (G, n) of the sample, before any fit. Losses other than Lp use p = 1."""
     p = 2 if kind == "leverage" else min(form.p or 1, 16)
@@ -95,7 +95,7 @@ def row_shares(
 
 
 def with_residuals(
-    shares: Tensor, design: Design, r: Tensor, w: Tensor, form: Form, theta: Tensor
+    shares: Tensor, design: Table, r: Tensor, w: Tensor, form: Form, theta: Tensor
 ) -> Tensor:
     """Second-stage shares (G, k, n): part by the row's score, part by its share of the loss."""
     top = design.shards.max(r.abs() * (w > 0))
@@ -110,7 +110,7 @@ def with_residuals(
     return 0.375 * (shares + steep) + 0.25 * _shares(design, w * slope * z)
 
 
-def sample(shares: Tensor, design: Design, m: int, seed: int, stage: int) -> tuple[Tensor, Tensor]:
+def sample(shares: Tensor, design: Table, m: int, seed: int, stage: int) -> tuple[Tensor, Tensor]:
     """m rows of the whole table for each row of `shares`, and their sampling weights.
 
     This is priority sampling (Duffield, Lund and Thorup, "Priority Sampling for Estimation of

@@ -7,30 +7,30 @@ import torch
 from torch import Tensor
 
 from .. import _inputs
-from .._design import Design
 from .._errors import ConvergenceWarning, RankWarning
 from .._inputs import Array
 from .._transforms import eager, full_precision, inspect, opaque, tracked, with_value
+from ..problem.basis import identity, kept_columns
+from ..problem.problem import Stopping, default_tol
+from ..problem.table import Table
 from ..sketches import CauchySketch, OrliczEmbedding, Sketch
-from ..solvers.basis import identity, kept_columns
-from ..solvers.problem import Stopping, default_tol
 from .conditioning import exact_basis, exact_norms, within_rank
 from .sketching import sketch_table
 
 
-def _prepare(A: Array) -> tuple[Tensor, Design, Stopping]:
+def _prepare(A: Array) -> tuple[Tensor, Table, Stopping]:
     A = _inputs.matrix("A", A)
     inspect(lambda table: _inputs.require_finite("A", table), A)
     dtype = _inputs.at_least_single(A.dtype)
     stopping = Stopping(default_tol(dtype), data_eps=torch.finfo(dtype).eps)
-    return A, Design.of(A.to(dtype), dtype), stopping
+    return A, Table.of(A.to(dtype), dtype), stopping
 
 
-def _ones(design: Design) -> Tensor:
+def _ones(design: Table) -> Tensor:
     return design.values.new_ones((), dtype=design.dtype).expand(len(design.values), design.n)
 
 
-def _no_targets(design: Design) -> Tensor:
+def _no_targets(design: Table) -> Tensor:
     return _ones(design)[:, None][:, :0]
 
 
@@ -45,7 +45,7 @@ def lewis_scale(weights: Tensor, p: float) -> Tensor:
 
 
 def _lewis(
-    design: Design, rows: Tensor, p: float, stopping: Stopping, rounds: int, tol: float
+    design: Table, rows: Tensor, p: float, stopping: Stopping, rounds: int, tol: float
 ) -> tuple[Tensor, Tensor, Tensor, float]:
     """Weights, the basis that they make orthonormal, its rank, and the last change."""
     first = exact_basis(design, rows, stopping)
@@ -68,7 +68,7 @@ def _lewis(
 
 
 def basis_map(
-    design: Design, rows: Tensor, p: float, seed: int, stopping: Stopping
+    design: Table, rows: Tensor, p: float, seed: int, stopping: Stopping
 ) -> tuple[Tensor, Tensor]:
     """X (G, d, d) such that diag(rows) A X is well conditioned in Lp, and the rank."""
     _, T, rank, _ = _lewis(design, rows, 2 if p == 1 else p, stopping, 30, 1e-2)
@@ -106,7 +106,7 @@ def leverage_scores(A: Array, sketch: Sketch | None = None) -> Tensor:
                     f"sketch must be a GaussianSketch, SparseSketch, SRHT or FJLT, got {sketch!r}"
                 )
             sketch.require_rows(design.width)
-            source = Design(sketch_table(sketch, design, _no_targets(design), None), design.dtype)
+            source = Table(sketch_table(sketch, design, _no_targets(design), None), design.dtype)
 
         def find(values: Tensor) -> tuple[Tensor, Tensor]:
             table = source.holding(values, None)
@@ -126,7 +126,7 @@ def leverage_scores(A: Array, sketch: Sketch | None = None) -> Tensor:
     return scores.reshape(A.shape[:-1]).to(A.dtype)
 
 
-def warn_if_rank_lost(design: Design, w: Tensor, rank: Tensor, stopping: Stopping) -> None:
+def warn_if_rank_lost(design: Table, w: Tensor, rank: Tensor, stopping: Stopping) -> None:
     """Warn if the `rank` of a sketch or sample is below the design's."""
 
     def check(values: Tensor, shift: Tensor | None, w: Tensor, rank: Tensor) -> list[Tensor]:

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._design import Design
+from ..problem.table import Table
 from ..sketches import Sketch
 
 
-def sketch_table(sketch: Sketch, design: Design, b: Tensor, scale: Tensor | None) -> Tensor:
+def sketch_table(sketch: Sketch, design: Table, b: Tensor, scale: Tensor | None) -> Tensor:
     """S diag(scale) [A b^T] over all ranks, (G, m, width + k). It is differentiable."""
     n, offset = design.n, design.shards.offset
     extras = b.mT

@@ -5,8 +5,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .._kernels.apply import Matrix, multiply
 from .._transforms import tracked
+from ..backends.apply import Matrix, multiply
 
 _SCHEMA = (
     "(Tensor x, Tensor seed, Tensor? scale, str kind, int m, float factor, float parameter, "

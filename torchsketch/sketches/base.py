@@ -9,10 +9,10 @@ from torch import Tensor
 from .. import _inputs
 from .._errors import MAX_ENTRIES, MAX_SKETCH_ROWS, check_limit
 from .._inputs import Array
-from .._kernels.apply import Matrix
-from .._sparse import SparseRows
 from .._state import Seeded
 from .._transforms import full_precision
+from ..backends.apply import Matrix
+from ..problem.sparse import SparseRows
 from .autograd import product
 
 _LAST_COLUMN = 2**62

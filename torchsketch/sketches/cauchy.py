@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from .. import _inputs
-from .._kernels.apply import Matrix
-from .._sparse import SparseRows
+from ..backends.apply import Matrix
+from ..problem.sparse import SparseRows
 from .autograd import product
 from .base import Sketch, output_rows
 from .sparse import scatter

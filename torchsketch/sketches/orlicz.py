@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.apply import Matrix
-from .._sparse import SparseRows
+from ..backends.apply import Matrix
 from ..losses import Loss, Lp, Orlicz
+from ..problem.sparse import SparseRows
 from .autograd import product
 from .base import Sketch, output_rows
 from .sparse import scatter

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .. import _inputs
-from .._kernels import generator, portable
-from .._kernels.apply import Matrix
-from .._sparse import SparseRows
+from ..backends import generator
+from ..backends.apply import Matrix
+from ..backends.portable import sketches as portable
+from ..problem.sparse import SparseRows
 from .base import Sketch, output_rows
 
 

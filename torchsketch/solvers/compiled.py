@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from .._kernels.cpu import basis, curves, rowwise
-from .._kernels.cpu import solve as kernels
-from .._kernels.cpu.memory import buffer, scratch
-from .._kernels.cpu.threads import parallel
 from .._shards import Shards
+from ..backends.cpu import basis, curves, rowwise
+from ..backends.cpu import solve as kernels
+from ..backends.cpu.jit.memory import buffer, scratch
+from ..backends.cpu.jit.threads import parallel
 from ..losses.curves import CappedPower, FairCurve, Hyperbola, Power
 from ..losses.form import Form
-from .problem import Problem, Solution, Stopping, reach
+from ..problem.problem import Problem, Solution, Stopping, reach
 from .rowwise import Rows
 
 

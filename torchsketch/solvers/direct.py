@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from .._inputs import widest
-from .._kernels import use_kernels
+from ..backends import use_kernels
 from ..losses.curves import UserCurve
 from ..losses.form import Form
+from ..problem.problem import Problem, Solution, Stopping
 from . import portable, smoothing
-from .problem import Problem, Solution, Stopping
 
 
 def _fits_kernel(form: Form, problem: Problem) -> bool:

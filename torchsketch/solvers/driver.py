@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .problem import Stopping
+from ..problem.problem import Stopping
 
 State = TypeVar("State", bound=tuple[Any, ...])
 

@@ -18,7 +18,6 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._design import Design
 from .._transforms import (
     full_precision,
     pullback,
@@ -28,7 +27,8 @@ from .._transforms import (
 )
 from ..losses.curves import Power
 from ..losses.form import Expansion, Form
-from .basis import kept_columns
+from ..problem.basis import kept_columns
+from ..problem.table import Table
 
 HESSIAN_ENTRIES = 2**22
 _STIFFNESS = 0.52
@@ -39,7 +39,7 @@ class Term(NamedTuple):
     """One loss of an objective, in the shapes of `Problem`."""
 
     form: Form
-    design: Design
+    design: Table
     b: Tensor
     w: Tensor
     theta: Tensor
@@ -49,11 +49,11 @@ class Term(NamedTuple):
 
 class _Layout(NamedTuple):
     forms: tuple[Form, ...]
-    designs: tuple[Design, ...]
+    designs: tuple[Table, ...]
     smoothed: bool
 
 
-def gram(design: Design, T: Tensor, curvature: Tensor) -> Tensor:
+def gram(design: Table, T: Tensor, curvature: Tensor) -> Tensor:
     """(A T)^T diag(curvature) (A T) over all ranks, for curvatures (G, k, n)."""
     total = None
     for rows, block in design.blocks(HESSIAN_ENTRIES // curvature.shape[1]):
@@ -88,7 +88,7 @@ class _Point:
         self.smoothed, self.shards = layout.smoothed, layout.designs[0].shards
         self.dropped = ~kept_columns(basis, rank)
         self.T = basis.masked_fill(self.dropped, 0)
-        self.given: list[Design] = []
+        self.given: list[Table] = []
         self.terms: list[Term] = []
         for i, (form, design) in enumerate(zip(layout.forms, layout.designs, strict=True)):
             values, shift, b, w, theta, hint = rest[6 * i : 6 * i + 6]

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .basis import solve_definite
+from ..problem.basis import solve_definite
+from ..problem.problem import Stopping, default_tol, relative_gap
 from .driver import iterate
-from .problem import Stopping, default_tol, relative_gap
 
 POLISH_ITERATIONS = 20
 

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._design import Design
 from .._transforms import with_value
-from .basis import identity, kept_columns
+from ..problem.basis import identity, kept_columns
+from ..problem.table import Table
 
 
 def least_norm(
-    x: Tensor, basis: Tensor, rank: Tensor, counted: int, tables: Sequence[tuple[Design, Tensor]]
+    x: Tensor, basis: Tensor, rank: Tensor, counted: int, tables: Sequence[tuple[Table, Tensor]]
 ) -> Tensor:
     """Move x within the null space so that its first `counted` entries have the least norm.
 

@@ -18,9 +18,9 @@ import torch
 from torch import Tensor
 
 from ..losses.form import Form
-from .basis import solve_definite
+from ..problem.basis import solve_definite
+from ..problem.problem import Stopping, relative_gap
 from .driver import iterate
-from .problem import Stopping, relative_gap
 from .rowwise import Rows, Rowwise
 
 POLISH_ITERATIONS = 30

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ..losses.form import Form
-from .basis import Basis, kept_columns, stacked_basis
+from ..problem.basis import Basis, kept_columns, stacked_basis
+from ..problem.problem import Problem, Solution, Stopping, reach, relative_gap
 from .interior_point import Program, interior_point
 from .newton import DenseSpace, newton
-from .problem import Problem, Solution, Stopping, reach, relative_gap
 
 MEMBER_ENTRIES = 2**25
 """Members are solved in groups whose tables hold about this many entries."""

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels import use_kernels
+from ..backends import use_kernels
 from ..losses.form import Expansion, Form
-from .basis import kept_columns, solve_definite, stacked_basis
-from .problem import Stopping, relative_gap
+from ..problem.basis import kept_columns, solve_definite, stacked_basis
+from ..problem.problem import Stopping, relative_gap
 
 
 class Term(NamedTuple):

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._design import Design
 from .._transforms import deferred
+from ..problem.table import Table
 
 
-def vertex(x: Tensor, basis: Tensor, design: Design, b: Tensor, active: Tensor) -> Tensor:
+def vertex(x: Tensor, basis: Tensor, design: Table, b: Tensor, active: Tensor) -> Tensor:
     """The optimum `x`, made differentiable. In `active` (G, k, d), -1 marks a lack of rank."""
 
     def system(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:

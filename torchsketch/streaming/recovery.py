@@ -8,8 +8,8 @@ by the inverse of that level's rate; a row that none recovers counts if it is am
 import torch
 from torch import Tensor
 
-from .._kernels import generator, use_kernels
-from .._kernels.levels import REPETITIONS, Layout
+from ..backends import generator, use_kernels
+from ..backends.levels import REPETITIONS, Layout
 from ..losses import L1
 from ..regression import regress
 from ..sampling import lewis_weights, well_conditioned_basis
@@ -63,7 +63,7 @@ class _Level:
         ranked = norms[start : start + count].sort(descending=True).values
         cut = torch.maximum(ranked[int(share * count)] * (1 + 1e-6), floor)
         if use_kernels(self.state):
-            from .._kernels.cpu.levels import candidates
+            from ..backends.cpu.levels import candidates
 
             position = candidates(layout, level, norms > cut)
         else:

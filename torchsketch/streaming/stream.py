@@ -13,11 +13,11 @@ from torch import Tensor
 from .. import _inputs
 from .._errors import MAX_ENTRIES, MAX_STREAM_ROWS, check_limit
 from .._inputs import Array
-from .._kernels import use_kernels
-from .._kernels.levels import Layout, least_size
 from .._shards import agree
 from .._state import Versioned, differences
 from .._transforms import eager, full_precision
+from ..backends import use_kernels
+from ..backends.levels import Layout, least_size
 from ..losses import L1, Loss, Lp, Quantile
 from ..regression import Fit, Hyperplane, l1_hyperplane, regress
 from .recovery import recover
@@ -149,7 +149,7 @@ class StreamingRegression(Versioned):
     def _add(self, index: Tensor, columns: Tensor | None, A: Tensor, b: Tensor) -> None:
         state, layout = self.state, self._layout
         if layout.keys and use_kernels(state) and state.is_contiguous():
-            from .._kernels.cpu.levels import ingest
+            from ..backends.cpu.levels import ingest
 
             with _whole():
                 ingest(layout, state, index, columns, A, b)

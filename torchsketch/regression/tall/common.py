@@ -6,11 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...problem.basis import Basis
+from ...problem.passes import Passes, draws
+from ...problem.problem import Problem, Solution, Stopping
 from ...sampling.conditioning import estimated_norms
-from ...sampling.passes import Passes, draws
 from ...solvers import direct
-from ...solvers.basis import Basis
-from ...solvers.problem import Problem, Solution, Stopping
 from ..task import Task
 
 

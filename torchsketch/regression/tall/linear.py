@@ -17,8 +17,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...solvers.basis import Cholesky, identity
-from ...solvers.problem import Solution, Stopping, relative_gap
+from ...problem.basis import Cholesky, identity
+from ...problem.problem import Solution, Stopping, relative_gap
 from .common import Survey
 
 TAIL = 1.25

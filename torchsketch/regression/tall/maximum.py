@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ...problem.problem import Stopping
 from ...sampling.coreset import row_shares, sample
-from ...solvers.problem import Stopping
 from ..task import Outcome, Task
 
 

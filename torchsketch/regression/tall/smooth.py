@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..._kernels import use_kernels
+from ...backends import use_kernels
 from ...losses.curves import UserCurve
 from ...losses.form import Form
+from ...problem.problem import Solution, Stopping
 from ...solvers.newton import newton
-from ...solvers.problem import Solution, Stopping
 from ...solvers.rowwise import Rows, Rowwise
 from .common import Survey
 
@@ -18,7 +18,7 @@ CPU_ROWS = 2**16
 def _zeros_like(vector: Tensor) -> Tensor:
     if not use_kernels(vector):
         return torch.zeros_like(vector)
-    from ..._kernels.cpu.memory import allocate
+    from ...backends.cpu.jit.memory import allocate
 
     return allocate(tuple(vector.shape), vector.dtype, zero=True)
 

@@ -9,10 +9,10 @@ comes from the true residual, which makes the result as accurate as QR's.
 import torch
 from torch import Tensor
 
+from ...problem.basis import Basis, identity
+from ...problem.passes import Passes
+from ...problem.problem import Solution, Stopping, relative_gap
 from ...sampling.conditioning import sketched_basis
-from ...sampling.passes import Passes
-from ...solvers.basis import Basis, identity
-from ...solvers.problem import Solution, Stopping, relative_gap
 from ..task import Task
 from .common import not_finite, roots
 

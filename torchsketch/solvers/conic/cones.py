@@ -12,8 +12,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.utilities.power_tools import gm_constrs
 
-from ..losses.curves import Curve, FairCurve, Hyperbola, Power
-from ..losses.form import Form
+from ...losses.curves import Curve, FairCurve, Hyperbola, Power
+from ...losses.form import Form
 
 
 class Shape(NamedTuple):

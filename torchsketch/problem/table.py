@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._shards import LOCAL, Shards
-from ._sparse import SparseRows
+from .._shards import LOCAL, Shards
+from .sparse import SparseRows
 
 BLOCK_ENTRIES = 2**20
 
@@ -27,7 +27,7 @@ def _take(tensor: Tensor, index: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Design:
+class Table:
     """G tables [A - shift, 1] of n local rows, which are formed only a block at a time.
 
     Subtracting a typical row makes the intercept's column far from parallel to the others, whatever
@@ -45,12 +45,12 @@ class Design:
     shards: Shards = LOCAL
 
     @staticmethod
-    def of(A: Tensor, dtype: torch.dtype) -> "Design":
+    def of(A: Tensor, dtype: torch.dtype) -> "Table":
         """From a sparse matrix, or dense tables with any batch axes."""
         if A.layout != torch.strided:
             rows = SparseRows.of(A)
-            return Design(rows.values[None], dtype, rows)
-        return Design(A[None].flatten(0, -3), dtype)
+            return Table(rows.values[None], dtype, rows)
+        return Table(A[None].flatten(0, -3), dtype)
 
     @property
     def n(self) -> int:
@@ -73,14 +73,14 @@ class Design:
         assert self.pattern is not None
         return self.pattern.holding(self.values[0].to(self.dtype))
 
-    def holding(self, values: Tensor, shift: Tensor | None) -> "Design":
+    def holding(self, values: Tensor, shift: Tensor | None) -> "Table":
         return replace(self, values=values, shift=shift)
 
-    def table(self, index: int) -> "Design":
+    def table(self, index: int) -> "Table":
         one = slice(index, index + 1)
         return self.holding(self.values[one], None if self.shift is None else self.shift[one])
 
-    def with_intercept(self, w: Tensor) -> "Design":
+    def with_intercept(self, w: Tensor) -> "Table":
         """Add the constant column, and shift the others by the median of a few weighted rows."""
         if self.pattern is not None:
             return replace(self, intercept=True)
@@ -168,8 +168,8 @@ class Design:
         terms = y.index_select(-1, self.pattern.rows) * x.index_select(-1, self.pattern.columns)
         return terms.sum(1).to(self.values.dtype)
 
-    def formed(self) -> "Design":
+    def formed(self) -> "Table":
         """With the shift and type applied once, so that products lose no precision to them."""
         if self.pattern is not None:
             return self
-        return Design(self.block(), self.dtype, shards=self.shards)
+        return Table(self.block(), self.dtype, shards=self.shards)

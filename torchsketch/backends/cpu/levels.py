@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ..levels import REPETITIONS, ROUNDS, Layout
-from .compiler import kernel, routine
 from .generator import below, child, with_sign
-from .linalg import fill
-from .memory import Buffer, buffer, pointers, scratch
-from .simd import (
+from .jit.compiler import kernel, routine
+from .jit.memory import Buffer, buffer, pointers, scratch
+from .jit.simd import (
     Pointer,
     load,
     load_doubles,
@@ -22,8 +21,9 @@ from .simd import (
     where,
     zeros,
 )
-from .threads import parallel
-from .tracing import F64, traced
+from .jit.threads import parallel
+from .jit.tracing import F64, traced
+from .linalg import fill
 
 CHUNK = 256
 _WAYS = 4

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from . import generator
+from .. import generator
 
 BLOCK_ENTRIES = 1 << 22
 

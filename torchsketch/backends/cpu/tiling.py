@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .memory import allocate
+from .jit.memory import allocate
 
 
 def row_parts(tasks: int, n: int, m: int) -> int:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .compiler import routine
-from .simd import Vector, absolute, exp, log, maximum, minimum, sqrt, where
-from .tracing import traced
+from .jit.compiler import routine
+from .jit.simd import Vector, absolute, exp, log, maximum, minimum, sqrt, where
+from .jit.tracing import traced
 
 HUBER, POWER, HYPERBOLA, FAIR = range(4)
 Curve = tuple[int, float, float]

@@ -7,8 +7,8 @@ multiple of eight rows and of four columns, so no loop here needs a remainder.
 import math
 from typing import Any
 
-from .compiler import routine
-from .simd import (
+from .jit.compiler import routine
+from .jit.simd import (
     Pointer,
     Vector,
     absolute,
@@ -22,7 +22,7 @@ from .simd import (
     totals,
     zeros,
 )
-from .tracing import traced
+from .jit.tracing import traced
 
 Table = tuple[Pointer, int, int, int]
 EPS = 2.0**-52

@@ -9,12 +9,12 @@ import math
 from typing import Any
 
 from .basis import carve, coefficients, coordinates, factor
-from .compiler import kernel, routine
 from .interior_point import interior_point, relative_gap
+from .jit.compiler import kernel, routine
+from .jit.memory import Buffer, pointers
+from .jit.tracing import traced
 from .linalg import EPS, dot, fill, peak, pull, subtract
-from .memory import Buffer, pointers
 from .newton import newton
-from .tracing import traced
 
 
 @traced

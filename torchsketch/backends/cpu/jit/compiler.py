@@ -27,7 +27,7 @@ from numba.extending import lower_builtin
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # numba's cache notices changes to a kernel's own file alone, and kernels inline code from others.
-_FILES = [*Path(__file__).parent.glob("*.py"), *Path(__file__).parent.parent.glob("*.py")]
+_FILES = Path(__file__).parents[2].rglob("*.py")
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(_FILES)))
 
 _UNUSED_PASSES = {

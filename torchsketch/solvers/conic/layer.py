@@ -18,7 +18,7 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
-from .._transforms import opaque, private_graph, tracked, transforming
+from ..._transforms import opaque, private_graph, tracked, transforming
 from .cones import Shape, build, fingerprint
 
 CACHED_LAYERS = 16

@@ -9,9 +9,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._design import Design
-from .._kernels import portable, use_kernels
-from .._kernels.apply import Matrix, multiply
+from ..backends import use_kernels
+from ..backends.apply import Matrix, multiply
+from ..backends.portable import sketches as portable
+from .table import Table
 
 
 def draws(kind: str, like: Tensor, m: int, n: int, offset: int, seed: int, stream: int) -> Tensor:
@@ -24,7 +25,7 @@ def draws(kind: str, like: Tensor, m: int, n: int, offset: int, seed: int, strea
 class Passes:
     """The portable passes."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Table) -> None:
         self.design, self.shards = design, design.shards
 
     def _each(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Tensor:
@@ -101,8 +102,8 @@ class Passes:
 
 
 class _KernelPasses(Passes):
-    def __init__(self, design: Design) -> None:
-        from .._kernels.cpu import passes
+    def __init__(self, design: Table) -> None:
+        from ..backends.cpu import passes
 
         super().__init__(design)
         shift = design.shift[0] if design.intercept and design.shift is not None else None
@@ -134,7 +135,7 @@ class _KernelPasses(Passes):
         return self.shards.total(self.table.sketch(key, self.shards.offset, m, nnz, scale))
 
 
-def passes_over(design: Design) -> Passes:
+def passes_over(design: Table) -> Passes:
     """The fastest passes for a design that holds one table."""
     fused = design.pattern is None and design.dtype == torch.float64 and use_kernels(design.values)
     return _KernelPasses(design) if fused else Passes(design)

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from .. import generator
-from .compiler import kernel, routine
 from .generator import children, parity, with_sign
-from .memory import Buffer, allocate, buffer, pointers, scratch
-from .simd import Pointer, Vector, lanes, load, load_first, prefetch, store, store_first, zeros
-from .threads import parallel
+from .jit.compiler import kernel, routine
+from .jit.memory import Buffer, allocate, buffer, pointers, scratch
+from .jit.simd import Pointer, Vector, lanes, load, load_first, prefetch, store, store_first, zeros
+from .jit.threads import parallel
+from .jit.tracing import traced
 from .tiling import add_parts, by_rows, partial_sums, row_parts
-from .tracing import traced
 
 _LEVEL_1 = 256
 """Vectors that fit the first-level cache with room to spare."""

@@ -4,7 +4,9 @@ import math
 from typing import Any
 
 from .basis import Frame
-from .compiler import routine
+from .jit.compiler import routine
+from .jit.simd import Pointer, absolute, largest, load, maximum, sqrt, store, total, where, zeros
+from .jit.tracing import traced
 from .linalg import (
     EPS,
     Table,
@@ -18,8 +20,6 @@ from .linalg import (
     pull,
     subtract,
 )
-from .simd import Pointer, absolute, largest, load, maximum, sqrt, store, total, where, zeros
-from .tracing import traced
 
 POLISH_ITERATIONS = 20
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .compiler import routine, vectorised_kernel
 from .generator import below, child, with_sign
-from .memory import Buffer, allocate, buffer, pointers, scratch
-from .simd import Pointer, lanes, load, load_first, prefetch, store, store_first
-from .threads import parallel
+from .jit.compiler import routine, vectorised_kernel
+from .jit.memory import Buffer, allocate, buffer, pointers, scratch
+from .jit.simd import Pointer, lanes, load, load_first, prefetch, store, store_first
+from .jit.threads import parallel
 from .tiling import add_parts, by_rows, partial_sums, row_parts
 
 CHUNK = 256

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..generator import GOLDEN, MIX_1, MIX_2
-from .simd import Pointer, Vector, exp, log, minimum, quarter_sine, sqrt, zeros
-from .tracing import F32, I32, I64, traced
+from .jit.simd import Pointer, Vector, exp, log, minimum, quarter_sine, sqrt, zeros
+from .jit.tracing import F32, I32, I64, traced
 
 
 @traced

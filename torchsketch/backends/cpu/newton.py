@@ -4,9 +4,10 @@ import math
 from typing import Any
 
 from .basis import Frame
-from .compiler import routine
 from .curves import Curve
 from .interior_point import relative_gap, split, typical
+from .jit.compiler import routine
+from .jit.simd import Pointer, load, store, where, zeros
 from .linalg import (
     EPS,
     add,
@@ -22,7 +23,6 @@ from .linalg import (
     subtract,
 )
 from .rowwise import along, duality, expand
-from .simd import Pointer, load, store, where, zeros
 
 POLISH_ITERATIONS = 30
 TRIALS = 6

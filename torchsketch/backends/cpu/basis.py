@@ -8,10 +8,10 @@ come last and R has the rows of the identity there. P is the Gram matrix of Q's 
 import math
 from typing import Any
 
-from .compiler import routine
+from .jit.compiler import routine
+from .jit.simd import Pointer
+from .jit.tracing import traced
 from .linalg import dot, fill, peak, pull, remove, subtract
-from .simd import Pointer
-from .tracing import traced
 
 Frame = tuple[Pointer, Pointer, Pointer, Pointer, Pointer, Pointer, int, int, int, int]
 

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .compiler import kernel, routine
 from .curves import HUBER, Curve, conjugate, evaluate, huber
-from .memory import Buffer, allocate, buffer, lanewise, pointers, scratch
-from .simd import (
+from .jit.compiler import kernel, routine
+from .jit.memory import Buffer, allocate, buffer, lanewise, pointers, scratch
+from .jit.simd import (
     Pointer,
     absolute,
     load,
@@ -23,7 +23,7 @@ from .simd import (
     where,
     zeros,
 )
-from .threads import parallel
+from .jit.threads import parallel
 
 ALONG, EXPAND, DUALITY = range(3)
 _CHUNK, _PART = 256, 2**15

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from ..generator import DISTRIBUTIONS
-from .compiler import kernel
 from .generator import cauchy, child, children, exponential, gaussian, stable
-from .memory import Buffer, allocate, buffer, pointers
-from .simd import lanes, store
-from .threads import parallel
+from .jit.compiler import kernel
+from .jit.memory import Buffer, allocate, buffer, pointers
+from .jit.simd import lanes, store
+from .jit.threads import parallel
 
 _GAUSSIAN, _CAUCHY, _STABLE = map(list(DISTRIBUTIONS).index, ("gaussian", "cauchy", "stable"))
 

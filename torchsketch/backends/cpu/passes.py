@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .compiler import kernel, routine
 from .generator import below, child, with_sign
-from .memory import Buffer, allocate, buffer, lanewise, pointers, scratch
-from .simd import (
+from .jit.compiler import kernel, routine
+from .jit.memory import Buffer, allocate, buffer, lanewise, pointers, scratch
+from .jit.simd import (
     Pointer,
     Vector,
     absolute,
@@ -28,9 +28,9 @@ from .simd import (
     where,
     zeros,
 )
-from .threads import parallel
+from .jit.threads import parallel
+from .jit.tracing import F32, traced
 from .tiling import add_parts
-from .tracing import F32, traced
 
 PREDICT, SQUARES, SIGNS, PULL = range(4)
 AHEAD = 512

@@ -1,0 +1,1 @@
+"""The numba tooling: compiling, explicit vectors, memory and threads. It holds no kernel."""

@@ -1,0 +1,1 @@
+"""What is to be solved: tables, bases, `Problem` and `Solution`."""

@@ -1,0 +1,1 @@
+"""All that uses cvxpy and cvxpylayers, which are imported with it."""
