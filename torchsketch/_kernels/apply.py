@@ -1,3 +1,3 @@
 """New sketches import `Matrix` from here."""
 
-from ..backends.apply import Matrix as Matrix
+from ..backends import Matrix as Matrix

@@ -1,19 +1,40 @@
-"""The counter-based generator and the hot loops.
-
-Each loop exists twice: in `cpu/` as a numba kernel, and in plain PyTorch for every other device.
-numba is not imported until a CPU tensor needs it.
-"""
+"""The counter-based generator, and the hot loops behind one interface."""
 
 import os
 
+import torch
 from torch import Tensor
 
-from .cpu.jit import threads  # noqa: F401  # It must be loaded before any fork, to notice one.
+from .cpu import CPU
+from .interface import Backend, Matrix, Span
+
+__all__ = ["Backend", "Matrix", "backend_for", "multiply"]
+
+_PORTABLE, _CPU = Backend(), CPU()
 
 
-def use_kernels(tensor: Tensor) -> bool:
-    """Whether work on `tensor` goes to the numba kernels rather than the portable path."""
+def backend_for(tensor: Tensor) -> Backend:
+    """The one place where a back end is chosen."""
     choice = os.environ.get("TORCHSKETCH_KERNELS") or "auto"
     if choice not in ("auto", "numba", "torch"):
         raise ValueError(f"TORCHSKETCH_KERNELS must be 'auto', 'numba' or 'torch', got {choice!r}")
-    return choice != "torch" and tensor.is_cpu and type(tensor).__name__ != "FakeTensor"
+    compiled = choice != "torch" and tensor.is_cpu and type(tensor).__name__ != "FakeTensor"
+    return _CPU if compiled else _PORTABLE
+
+
+def multiply(
+    matrix: Matrix,
+    x: Tensor,
+    seed: Tensor,
+    scale: Tensor | None,
+    n: int,
+    offset: int,
+    transpose: bool,
+) -> Tensor:
+    """`Backend.multiply`, for any x and under any autocast."""
+    if x.numel() == 0 or n == 0 or x.is_meta:
+        return x.new_zeros(x.shape[0], n if transpose else matrix.m, x.shape[2])
+    if torch.is_autocast_enabled(x.device.type):
+        with torch.autocast(x.device.type, enabled=False):
+            return multiply(matrix, x, seed, scale, n, offset, transpose)
+    return backend_for(x).multiply(matrix, x, seed, Span(scale, n, offset, transpose))

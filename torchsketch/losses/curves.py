@@ -1,9 +1,14 @@
-"""The elementwise convex functions behind the smooth losses, with all that solvers need of them."""
+"""The elementwise convex functions behind the smooth losses, with all that solvers need of them.
+
+A curve is written once. Kernels trace its `value`, `slope`, `curvature` and `conjugate`, so those
+keep to arithmetic and the tensor methods in `backends.cpu.jit.formula.METHODS`.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -13,15 +18,18 @@ from .._transforms import pullback
 
 def magnitude(r: Tensor) -> Tensor:
     """abs(r) with slope 1 at 0, so that even functions of it have the right curvature there."""
-    return torch.where(r < 0, -r, r)
+    return (-r).where(r < 0, r)
 
 
 def _tiny(t: Tensor) -> float:
-    return float(torch.finfo(t.dtype).tiny ** 0.4)
+    """A size whose square, and the inverse of that, are still normal numbers."""
+    return 1e-15 if t.dtype is torch.float32 else 1e-123
 
 
 class Curve(ABC):
     """An even convex f with f(0) = 0. `theta` is its delta or c; curves without one ignore it."""
+
+    traceable: ClassVar[bool] = True
 
     @abstractmethod
     def value(self, r: Tensor, theta: Tensor) -> Tensor: ...
@@ -55,14 +63,19 @@ class Power(Curve):
 
     p: float
 
+    @property
+    def square(self) -> bool:
+        """Whether p is 2. Inside a kernel, any other p is a variable."""
+        return isinstance(self.p, float | int) and self.p == 2
+
     def value(self, r: Tensor, theta: Tensor) -> Tensor:
         return self.slope(r, theta) * r / self.p
 
     def slope(self, r: Tensor, theta: Tensor) -> Tensor:
-        return r if self.p == 2 else r * r.abs().clamp_min(_tiny(r)) ** (self.p - 2)
+        return r if self.square else r * r.abs().clamp_min(_tiny(r)) ** (self.p - 2)
 
     def curvature(self, r: Tensor, theta: Tensor) -> Tensor:
-        return (self.p - 1) * r.abs().clamp_min(_tiny(r)) ** (self.p - 2)
+        return r.abs().clamp_min(_tiny(r)) ** (self.p - 2) * (self.p - 1)
 
     def inverse(self, value: Tensor, theta: Tensor) -> Tensor:
         return (self.p * value).pow(1 / self.p)
@@ -72,7 +85,7 @@ class Power(Curve):
 
     def conjugate(self, y: Tensor, theta: Tensor) -> Tensor:
         q = self.p / (self.p - 1)
-        return y.abs() ** q / q
+        return y * y * 0.5 if self.square else y.abs() ** q / q
 
 
 @dataclass(frozen=True)
@@ -81,14 +94,14 @@ class CappedPower(Power):
 
     def value(self, r: Tensor, theta: Tensor) -> Tensor:
         inner = r.clamp(-theta, theta)
-        return super().slope(inner, theta) * torch.sub(r, inner, alpha=1 - 1 / self.p)
+        return super().slope(inner, theta) * r.sub(inner, alpha=1 - 1 / self.p)
 
     def slope(self, r: Tensor, theta: Tensor) -> Tensor:
         return super().slope(r.clamp(-theta, theta), theta)
 
     def curvature(self, r: Tensor, theta: Tensor) -> Tensor:
         inside = r.abs() <= theta
-        return inside.to(r.dtype) if self.p == 2 else super().curvature(r, theta) * inside
+        return inside.to(r.dtype) if self.square else super().curvature(r, theta) * inside
 
     def inverse(self, value: Tensor, theta: Tensor) -> Tensor:
         inner = super().inverse(value, theta)
@@ -131,7 +144,7 @@ def _above_log(x: Tensor) -> Tensor:
     s = x / (2 + x)
     u = s * s
     series = s * (x - u * (2 / 3 + u * (2 / 5 + u * (2 / 7 + u * (2 / 9 + u * (2 / 11))))))
-    return torch.where(x.abs() < 0.1, series, x - x.log1p())
+    return series.where(x.abs() < 0.1, x - x.log1p())
 
 
 @dataclass(frozen=True)
@@ -158,7 +171,7 @@ class FairCurve(Curve):
         return theta
 
     def conjugate(self, y: Tensor, theta: Tensor) -> Tensor:
-        share = (y.abs() / theta).clamp_max(1 - torch.finfo(y.dtype).eps)
+        share = (y.abs() / theta).clamp_max(1 - 2.0**-52)
         return theta * theta * _above_log(-share)
 
 
@@ -166,6 +179,7 @@ class FairCurve(Curve):
 class UserCurve(Curve):
     """A user's function of abs(r): derivatives by autograd, inverses by bisection."""
 
+    traceable = False
     function: Callable[[Tensor], Tensor]
     at_one: float | None = None
     """f^-1(1), if f is fixed: it is slow to find at every use."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._shards import LOCAL, Shards
 from .._transforms import readable, with_value
-from ..backends import use_kernels
+from ..backends import backend_for
 from .curves import Curve, Power, UserCurve
 
 _SQUARE = Power(2.0)
@@ -138,7 +138,7 @@ class Form:
             step = level.log() * level / pace
             inside = (t + step >= low - 1e-5) & (t + step <= high + 1e-5)
             t = torch.where(inside, t + step, (low + high) / 2)
-            if readable(t) and use_kernels(t) and step.abs().lt(1e-4).all():
+            if readable(t) and backend_for(t).on_host and step.abs().lt(1e-4).all():
                 break
         return t.exp()
 

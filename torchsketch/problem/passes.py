@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..backends import use_kernels
-from ..backends.apply import Matrix, multiply
+from ..backends import Matrix, multiply
+from ..backends.interface import TablePasses
 from ..backends.portable import sketches as portable
 from .table import Table
 
@@ -101,41 +101,39 @@ class Passes:
         return self.shards.total(out)
 
 
-class _KernelPasses(Passes):
-    def __init__(self, design: Table) -> None:
-        from ..backends.cpu import passes
-
+class _Fused(Passes):
+    def __init__(self, design: Table, loops: TablePasses) -> None:
         super().__init__(design)
-        shift = design.shift[0] if design.intercept and design.shift is not None else None
-        self.kernels, self.table = passes, passes.Table(design.values[0], shift, design.intercept)
+        self.loops = loops
 
     def times(self, x: Tensor) -> Tensor:
-        return self.table.sweep(self.kernels.PREDICT, x, x, x)[0]
+        return self.loops.times(x)
 
     def pull(self, y: Tensor, w: Tensor) -> Tensor:
-        return self.shards.total(self.table.sweep(self.kernels.PULL, y[:0], y, w)[1][:-2])
+        return self.shards.total(self.loops.pull(y, w))
 
     def normal(self, x: Tensor, b: Tensor, w: Tensor) -> Tensor:
         if len(x) > 1:
             return super().normal(x, b, w)
-        return self.shards.total(
-            self.table.sweep(self.kernels.SQUARES, x[0], b[0], w)[1][None, :-1]
-        )
+        return self.shards.total(self.loops.normal(x[0], b[0], w)[None])
 
     def signs(
         self, x: Tensor, b: Tensor, w: Tensor, slopes: tuple[float, float], inverse: Tensor
     ) -> tuple[Tensor, Tensor]:
-        scores, sums = self.table.sweep(self.kernels.SIGNS, x, b, w, slopes, inverse)
+        scores, sums = self.loops.signs(x, b, w, slopes, inverse)
         return scores, self.shards.total(sums)
 
     def norms(self, T: Tensor) -> Tensor:
-        return self.table.norms(T)
+        return self.loops.norms(T)
 
     def sketch(self, key: int, m: int, nnz: int, scale: Tensor) -> Tensor:
-        return self.shards.total(self.table.sketch(key, self.shards.offset, m, nnz, scale))
+        return self.shards.total(self.loops.sketch(key, self.shards.offset, m, nnz, scale))
 
 
 def passes_over(design: Table) -> Passes:
     """The fastest passes for a design that holds one table."""
-    fused = design.pattern is None and design.dtype == torch.float64 and use_kernels(design.values)
-    return _KernelPasses(design) if fused else Passes(design)
+    if design.pattern is None and design.dtype == torch.float64:
+        shift = design.shift[0] if design.intercept and design.shift is not None else None
+        if loops := design.backend.passes(design.values[0], shift, design.intercept):
+            return _Fused(design, loops)
+    return Passes(design)

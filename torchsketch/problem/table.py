@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._shards import LOCAL, Shards
+from ..backends import Backend, backend_for
 from .sparse import SparseRows
 
 BLOCK_ENTRIES = 2**20
@@ -51,6 +52,10 @@ class Table:
             rows = SparseRows.of(A)
             return Table(rows.values[None], dtype, rows)
         return Table(A[None].flatten(0, -3), dtype)
+
+    @property
+    def backend(self) -> Backend:
+        return backend_for(self.values)
 
     @property
     def n(self) -> int:

@@ -14,7 +14,7 @@ from .._errors import ConvergenceWarning
 from .._inputs import Array
 from .._shards import LOCAL, Shards
 from .._transforms import inspect, readable
-from ..backends import use_kernels
+from ..backends import backend_for
 from ..losses import Loss
 from ..losses.base import check_weights
 from ..losses.curves import UserCurve
@@ -122,7 +122,10 @@ def read(
     A, b = A.to(_inputs.at_least_single(A.dtype)), _inputs.floating(b).resolve_neg()
     b = b.mT if multi_target else b[..., None, :]
     A = A.resolve_neg() if A.layout == torch.strided else A
-    wide = use_kernels(b) or torch.float64 in (A.dtype, b.dtype)  # Kernels compute in float64.
+    wide = backend_for(b).on_host or torch.float64 in (
+        A.dtype,
+        b.dtype,
+    )
     working = torch.float64 if wide else torch.float32
     theta = _theta(loss, b, multi_target, wide)
     return Data(A, b, weights, theta, multi_target, dtype, working, labels, names)

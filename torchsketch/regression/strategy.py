@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..backends import use_kernels
+from ..backends import backend_for
 from ..problem.passes import passes_over
 from ..problem.problem import Solution, Stopping
 from ..sampling.conditioning import sketched_basis
@@ -25,7 +25,9 @@ def is_tall(task: Task) -> bool:
     count, k = task.b.shape[:2]
     if design.pattern is not None or design.shards.group is not None:
         return n > 16 * d + 512  # A direct solve would densify or gather the rows.
-    if not use_kernels(task.b):  # Batched operations keep a device busy; a loop of fits does not.
+    if not backend_for(
+        task.b
+    ).on_host:  # Only batched operations keep a device busy.
         shared = count if kind == "squares" else count * k
         return n >= (4 if kind == "squares" else 200) * d and n * d >= 2**18 * min(shared, 16)
     if kind == "squares":  # In nanoseconds. A batch of direct solves has a thread for each.

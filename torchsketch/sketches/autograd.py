@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._transforms import tracked
-from ..backends.apply import Matrix, multiply
+from ..backends import Matrix, multiply
 
 _SCHEMA = (
     "(Tensor x, Tensor seed, Tensor? scale, str kind, int m, float factor, float parameter, "

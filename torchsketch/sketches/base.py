@@ -11,7 +11,7 @@ from .._errors import MAX_ENTRIES, MAX_SKETCH_ROWS, check_limit
 from .._inputs import Array
 from .._state import Seeded
 from .._transforms import full_precision
-from ..backends.apply import Matrix
+from ..backends import Matrix
 from ..problem.sparse import SparseRows
 from .autograd import product
 

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import _inputs
-from ..backends.apply import Matrix
+from ..backends import Matrix
 from ..problem.sparse import SparseRows
 from .autograd import product
 from .base import Sketch, output_rows

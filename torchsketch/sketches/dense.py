@@ -3,7 +3,7 @@
 from typing import Any
 
 from .. import _inputs
-from ..backends.apply import Matrix
+from ..backends import Matrix
 from .base import Sketch, output_rows
 
 

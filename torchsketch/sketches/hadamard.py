@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import _inputs
 from .._inputs import Array
-from ..backends.apply import Matrix
+from ..backends import Matrix
 from .autograd import product
 from .base import Sketch, output_rows, stacked
 

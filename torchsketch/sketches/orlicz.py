@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends.apply import Matrix
+from ..backends import Matrix
 from ..losses import Loss, Lp, Orlicz
 from ..problem.sparse import SparseRows
 from .autograd import product

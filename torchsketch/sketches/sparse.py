@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _inputs
-from ..backends import generator
-from ..backends.apply import Matrix
+from ..backends import Matrix, generator
 from ..backends.portable import sketches as portable
 from ..problem.sparse import SparseRows
 from .base import Sketch, output_rows

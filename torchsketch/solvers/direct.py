@@ -6,21 +6,38 @@ import torch
 from torch import Tensor
 
 from .._inputs import widest
-from ..backends import use_kernels
-from ..losses.curves import UserCurve
+from ..backends import backend_for
 from ..losses.form import Form
-from ..problem.problem import Problem, Solution, Stopping
-from . import portable, smoothing
+from ..problem.problem import Problem, Solution, Stopping, reach
+from . import interior_point, newton, portable, smoothing
 
 
-def _fits_kernel(form: Form, problem: Problem) -> bool:
-    """A kernel runs a problem on one thread; past this size LAPACK and BLAS on all are faster."""
-    n, d = problem.A.shape[1:]
-    if not use_kernels(problem.b) or isinstance(form.curve, UserCurve):
-        return False
-    if form.kind == "squares":
-        return d <= 128 and n * d * d <= 2**27 and problem.b.shape[1] <= 4 * d + 16
-    return d <= 256 and n * d * d <= 2**29
+def fused(form: Form, problem: Problem, stopping: Stopping) -> Solution | None:
+    """The back end's own solve, if it has one."""
+    A, b, w, theta, ridge, shift, start = problem
+    (count, n, d), linear = A.shape, form.kind == "linear"
+    method, patience, loss = "least_squares", 0, theta
+    if linear:
+        method, patience = "interior_point", interior_point.POLISH_ITERATIONS
+        loss = torch.cat([*form.slopes(theta), reach(form, theta, n)], -1)
+    elif form.kind != "squares":
+        method, patience = "newton", newton.POLISH_ITERATIONS
+        unit = form.unit(theta) if form.kind == "norm" else torch.zeros_like(theta)
+        cap = torch.full_like(theta, torch.inf) if form.p else theta
+        loss = torch.cat([cap, unit, form.curve.limit(theta)], -1)
+    blank = b.new_zeros(count, d)
+    roots = blank if ridge is None else (ridge if form.kind == "squares" else 2 * ridge).sqrt()
+    shift, rank_tol = blank if shift is None else shift, stopping.rank_tol(n, d, torch.float64)
+    stop = stopping.tol, stopping.max_iter, stopping.polish, ridge is not None, stopping.gain
+    tensors = A, b, w, roots, shift, start, loss, rank_tol
+    if (found := backend_for(b).solve(method, form.curve, tensors, (*stop, patience))) is None:
+        return None
+    x, stats, T, rank, active, dual = found
+    value, gap, iterations = stats.unbind(-1)
+    if stopping.progress is not None:
+        stopping.report(int(iterations.max()), float(gap.max()))
+    vertex = active if linear and ridge is None else None
+    return Solution(x, value, gap, iterations.long(), T, rank, vertex, dual if linear else None)
 
 
 def _members(problem: Problem, table: Tensor, target: Tensor, dtype: torch.dtype) -> Problem:
@@ -65,12 +82,7 @@ def _rescue(form: Form, problem: Problem, first: Solution, stopping: Stopping) -
 
 def solve(form: Form, problem: Problem, stopping: Stopping, duals: bool = False) -> Solution:
     """Solve every member on all its rows. A linear loss with a ridge always returns its duals."""
-    if _fits_kernel(form, problem):
-        from . import compiled
-
-        solution = compiled.solve(form, problem, stopping, duals or problem.ridge is not None)
-    else:
-        solution = portable.solve(form, problem, stopping)
+    solution = fused(form, problem, stopping) or portable.solve(form, problem, stopping)
     if stopping.rescue and (solution.gap > stopping.tol).any():
         return _rescue(form, problem, solution, stopping)
     return solution

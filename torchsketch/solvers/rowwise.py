@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .._shards import Shards
+from ..backends.interface import RowLoop
 from ..losses.curves import Curve
 
 Rowwise = Callable[..., tuple[Sequence[Tensor], Sequence[Tensor]]]
@@ -71,3 +73,30 @@ class Rows:
         return self.each(
             lambda r, y: ([], [self.curve.conjugate(shrink * y, self.theta), y * r]), r, y
         )[1]
+
+
+class FusedRows(Rows):
+    """`Rows` for one tall problem, with each method as one of a back end's loops."""
+
+    def __init__(self, loop: RowLoop, shards: Shards) -> None:
+        self.loop, self.shards = loop, shards
+
+    def _run(
+        self, name: str, vectors: list[Tensor], *numbers: Tensor | float
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        sums, *made = self.loop(name, [v[0, 0] for v in vectors], [float(v) for v in numbers])
+        return [v[None, None] for v in made], list(self.shards.total(sums).view(5, 1, 1, 1))
+
+    def moments(self, r: Tensor, sigma: Tensor, mu: Tensor) -> list[Tensor]:
+        return self._run("along", [r, r], 0, sigma, mu, 0)[1][:2]
+
+    def along(self, r: Tensor, u: Tensor, t: Tensor, sigma: Tensor, mu: Tensor) -> list[Tensor]:
+        return self._run("along", [r, u], t, sigma, mu, 0)[1][0:3:2]
+
+    def expand(
+        self, r: Tensor, y: Tensor, b: Tensor, sigma: Tensor, mu: Tensor, trust: Tensor
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        return self._run("expand", [r, y, b], 0, sigma, mu, trust)
+
+    def duality(self, r: Tensor, y: Tensor, shrink: Tensor) -> list[Tensor]:
+        return self._run("duality", [r, y], shrink, 1, 0, 0)[1][:2]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends import use_kernels
+from ..backends import backend_for
 from ..losses.form import Expansion, Form
 from ..problem.basis import kept_columns, solve_definite, stacked_basis
 from ..problem.problem import Stopping, relative_gap
@@ -164,7 +164,7 @@ class _Follower:
                     term.form.expand_smoothed(r - t * u, term.w, term.theta, mu).score * u
                 )
             accepted, falling = (slope >= -0.3 * decrement) & (slope <= 0.1 * decrement), slope <= 0
-            if use_kernels(t) and accepted.all():
+            if backend_for(t).on_host and accepted.all():
                 break
             low, low_slope = torch.where(falling, t, low), torch.where(falling, slope, low_slope)
             high, high_slope = (

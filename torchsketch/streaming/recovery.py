@@ -8,7 +8,7 @@ by the inverse of that level's rate; a row that none recovers counts if it is am
 import torch
 from torch import Tensor
 
-from ..backends import generator, use_kernels
+from ..backends import backend_for, generator
 from ..backends.levels import REPETITIONS, Layout
 from ..losses import L1
 from ..regression import regress
@@ -62,12 +62,7 @@ class _Level:
         share = min(0.1, (0.02 * layout.buckets / layout.cutoffs[level]) ** (1 / (REPETITIONS - 1)))
         ranked = norms[start : start + count].sort(descending=True).values
         cut = torch.maximum(ranked[int(share * count)] * (1 + 1e-6), floor)
-        if use_kernels(self.state):
-            from ..backends.cpu.levels import candidates
-
-            position = candidates(layout, level, norms > cut)
-        else:
-            position = layout.candidates(level, norms > cut)
+        position = backend_for(self.state).candidates(layout, level, norms > cut)
         _, size, disagreement = self.read(position)
         return position[(size > 1.5 * cut) & (disagreement < 0.6 * size)]
 

@@ -16,7 +16,7 @@ from .._inputs import Array
 from .._shards import agree
 from .._state import Versioned, differences
 from .._transforms import eager, full_precision
-from ..backends import use_kernels
+from ..backends import backend_for
 from ..backends.levels import Layout, least_size
 from ..losses import L1, Loss, Lp, Quantile
 from ..regression import Fit, Hyperplane, l1_hyperplane, regress
@@ -147,20 +147,8 @@ class StreamingRegression(Versioned):
         return values
 
     def _add(self, index: Tensor, columns: Tensor | None, A: Tensor, b: Tensor) -> None:
-        state, layout = self.state, self._layout
-        if layout.keys and use_kernels(state) and state.is_contiguous():
-            from ..backends.cpu.levels import ingest
-
-            with _whole():
-                ingest(layout, state, index, columns, A, b)
-            return
-        values = torch.cat([A.double(), b[:, None]], 1)
         with _whole():
-            for rows, factors in layout.placements(index):
-                if columns is None:
-                    state.index_add_(0, rows, values * factors[:, None])
-                else:
-                    state.index_put_((rows, columns), b * factors, accumulate=True)
+            backend_for(self.state).ingest(self._layout, self.state, index, columns, A, b)
 
     @eager
     def update(self, rows: Array, A_rows: Array, b_rows: Array) -> Self:

@@ -21,8 +21,6 @@ from .linalg import (
     subtract,
 )
 
-POLISH_ITERATIONS = 20
-
 
 @traced
 def split(p: Pointer, step: int) -> list[Pointer]:
@@ -133,7 +131,7 @@ def interior_point(
     Q, _R, P, _scale, _order, scale, pitch, n, width, _d = frame
     vectors, H, short = work
     low, high, reach = loss
-    tol, max_iter, polish, ridged, gain = stop
+    tol, max_iter, polish, ridged, gain, patience = stop
     b, dual, r, nothing = split(vectors, pitch)
     u, v, s, t = split(vectors + 4 * pitch, pitch)
     weight, y, h, dy = split(vectors + 8 * pitch, pitch)
@@ -188,7 +186,7 @@ def interior_point(
             for i in range(0, rows, 8):
                 count = count + where(absolute(load(r, i)) > level, zeros(r) + 2.0, 0.0)
             done = total(count) >= live
-        if done or extra > POLISH_ITERATIONS or iteration >= max_iter:
+        if done or extra > patience or iteration >= max_iter:
             break
         iteration += 1
 

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 from .basis import Frame
-from .curves import Curve
 from .interior_point import relative_gap, split, typical
 from .jit.compiler import routine
 from .jit.simd import Pointer, load, store, where, zeros
@@ -22,9 +21,8 @@ from .linalg import (
     pull,
     subtract,
 )
-from .rowwise import along, duality, expand
+from .rowwise import Curve, along, duality, expand
 
-POLISH_ITERATIONS = 30
 TRIALS = 6
 
 
@@ -58,7 +56,7 @@ def newton(
     Q, _, P, _, _, root, pitch, n, width, _d = frame
     vectors, H, short = work
     unit, limit = loss
-    tol, max_iter, polish, ridged, _gain = stop
+    tol, max_iter, polish, ridged, _gain, patience = stop
     target, y, r, nothing = split(vectors, pitch)
     w, inverse_root, slope, bend = split(vectors + 4 * pitch, pitch)
     u, scaled, b, _unused = split(vectors + 8 * pitch, pitch)
@@ -132,7 +130,7 @@ def newton(
         size_z = math.sqrt(dot(z, z, d))
         done = gap <= tol
         extra += done
-        if done and polish and extra <= POLISH_ITERATIONS and value > noise:
+        if done and polish and extra <= patience and value > noise:
             done = math.sqrt(dot(dz, dz, d)) <= EPS**0.7 * size_z or gradient <= 16 * EPS * strength
         if done or iteration >= max_iter or not value + decrement < math.inf:
             break

@@ -209,7 +209,7 @@ class Table:
 
         parallel(task, parts, self.n * self.width / 2)
 
-    def sweep(
+    def _sweep(
         self,
         mode: int,
         x: Tensor,
@@ -235,6 +235,20 @@ class Table:
         sums = sums.sum(0)
         summed = torch.cat([sums[: self.columns], sums[self.width : self.width + 2]])
         return scores if mode == SIGNS else out, summed
+
+    def times(self, x: Tensor) -> Tensor:
+        return self._sweep(PREDICT, x, x, x)[0]
+
+    def pull(self, y: Tensor, w: Tensor) -> Tensor:
+        return self._sweep(PULL, y[:0], y, w)[1][:-2]
+
+    def normal(self, x: Tensor, b: Tensor, w: Tensor) -> Tensor:
+        return self._sweep(SQUARES, x, b, w)[1][:-1]
+
+    def signs(
+        self, x: Tensor, b: Tensor, w: Tensor, slopes: tuple[float, float], inverse: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return self._sweep(SIGNS, x, b, w, slopes, inverse)
 
     def norms(self, T: Tensor) -> Tensor:
         """The float32 norm of each row times T."""

@@ -1,16 +1,19 @@
 """`solvers/rowwise.py` inside kernels: on one small problem's padded vectors, and on tall ones."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .curves import HUBER, Curve, conjugate, evaluate, huber
+from ..interface import RowLoop
 from .jit.compiler import kernel, routine
+from .jit.formula import formula
 from .jit.memory import Buffer, allocate, buffer, lanewise, pointers, scratch
 from .jit.simd import (
     Pointer,
+    Vector,
     absolute,
     load,
     load_first,
@@ -24,9 +27,33 @@ from .jit.simd import (
     zeros,
 )
 from .jit.threads import parallel
+from .jit.tracing import traced
 
 ALONG, EXPAND, DUALITY = range(3)
 _CHUNK, _PART = 256, 2**15
+Curve = tuple[Any, float, float]
+"""A `formula`, its p and theta."""
+
+
+def describe(curve: Any) -> tuple[Any, float]:
+    """A curve's formula and p. All p but 2 share a formula, marked by p = 0, and so a kernel."""
+    p = getattr(curve, "p", 2.0)
+    return formula(curve if p == 2 else replace(curve, p=0.0)), float(p)
+
+
+def _bound(source: Any, p: Any) -> Any:
+    return replace(source, p=p) if getattr(source, "p", 2) == 0 else source
+
+
+@traced
+def _evaluate(curve: Curve, t: Vector) -> list[Vector]:
+    f, theta = _bound(*curve[:2]), t.like(curve[2])
+    return [f.value(t, theta), f.slope(t, theta), f.curvature(t, theta)]
+
+
+@traced
+def conjugate(curve: Curve, y: Vector) -> Vector:
+    return _bound(*curve[:2]).conjugate(y, y.like(curve[2]))
 
 
 @routine
@@ -40,7 +67,7 @@ def along(
     for i in range(0, rows, 8):
         x = load(r, i) * inverse - load(u, i) * t
         size = sqrt(x * x + floor)
-        f, slope, _bend = huber(size, curve[2]) if curve[0] == HUBER else evaluate(curve, size)
+        f, slope, _bend = _evaluate(curve, size)
         slope = slope * load(w, i)
         level, pace = level + f * load(w, i), pace + slope * size
         if t != 0:
@@ -58,7 +85,7 @@ def expand(
     for i in range(0, rows, 8):
         x, wi, bi = load(r, i) * scale, load(w, i), load(b, i)
         size = sqrt(x * x + floor)
-        f, force, curvature = huber(size, curve[2]) if curve[0] == HUBER else evaluate(curve, size)
+        f, force, curvature = _evaluate(curve, size)
         inverse = 1.0 / (size * force + 1e-300)
         cosine = x * force * inverse
         doubt = force - maximum(minimum(load(y, i), force), force * -1.0) * cosine * trust
@@ -84,11 +111,13 @@ def duality(
 
 @kernel
 def _tall(
-    buffers: tuple[Buffer, ...], shape: Any, curve: Any, numbers: Any, start: int, stop: int
+    buffers: tuple[Buffer, ...], shape: Any, source: Any, numbers: Any, start: int, stop: int
 ) -> None:
     """Copy a chunk at a time into padded vectors, with zeros where there is no weight."""
     one, two, three, weights, slope, bend, sums, work = pointers(buffers)
     mode, n, two_step, w_step = shape
+    t, sigma, mu, trust, p, theta = numbers
+    curve, made = (source, p, theta), work + 4 * _CHUNK
     r, y, b, w = work, work + _CHUNK, work + 2 * _CHUNK, work + 3 * _CHUNK
     for part in range(start, stop):
         out = sums + 5 * part
@@ -98,29 +127,17 @@ def _tall(
                 wi = load_first(weights + (first + i) * w_step, rows - i)
                 store(w, i, wi)
                 store(r, i, where(wi > 0.0, load_first(one + (first + i), rows - i), 0.0))
-                store(
-                    y, i, where(wi > 0.0, load_first(two + (first + i) * two_step, rows - i), 0.0)
-                )
+                yi = load_first(two + (first + i) * two_step, rows - i)
+                store(y, i, where(wi > 0.0, yi, 0.0))
                 store(b, i, where(wi > 0.0, load_first(three + (first + i), rows - i), 0.0))
-            found = 0.0, 0.0, 0.0, 0.0, 0.0
             if mode == ALONG:
-                level, pace, fall = along(
-                    curve, (r, y, w), rows, numbers[0], numbers[1], numbers[2]
-                )
+                level, pace, fall = along(curve, (r, y, w), rows, t, sigma, mu)
                 found = level, pace, fall, 0.0, 0.0
             elif mode == DUALITY:
-                level, pace = duality(curve, (r, y, w), rows, numbers[0])
+                level, pace = duality(curve, (r, y, w), rows, t)
                 found = level, pace, 0.0, 0.0, 0.0
             else:
-                made = w + _CHUNK
-                found = expand(
-                    curve,
-                    (r, y, b, w, made, made + _CHUNK),
-                    rows,
-                    numbers[0],
-                    numbers[1],
-                    numbers[2],
-                )
+                found = expand(curve, (r, y, b, w, made, made + _CHUNK), rows, sigma, mu, trust)
                 for i in range(0, rows, 8):
                     store_first(slope + (first + i), rows - i, load(made, i))
                     store_first(bend + (first + i), rows - i, load(made, _CHUNK + i))
@@ -128,19 +145,23 @@ def _tall(
                 out[j] += found[j]
 
 
-def over_rows(
-    mode: int, curve: Curve, vectors: Sequence[Tensor], w: Tensor, numbers: Sequence[float]
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The five sums of one of the routines above, and the vectors that `expand` makes."""
-    n, parts = len(w), -(-len(w) // _PART)
-    slope, bend = (allocate((n if mode == EXPAND else 0,), torch.float64) for _ in range(2))
-    sums, (two, two_step), (w, w_step) = w.new_zeros(parts, 5), lanewise(vectors[1]), lanewise(w)
-    one, three = vectors[0].contiguous(), vectors[2 if mode == EXPAND else 0].contiguous()
-    buffers = tuple(map(buffer, (one, two, three, w, slope, bend, sums)))
-    shape, given = (mode, n, two_step, w_step), (*numbers, 0.0, 0.0)[:3]
+def over_rows(curve: Any, theta: float, weights: Tensor) -> RowLoop:
+    """The routines above on a tall problem. Their numbers are t or shrink, sigma, mu and trust."""
+    (source, p), (w, w_step), n = describe(curve), lanewise(weights), len(weights)
+    parts = -(-n // _PART)
 
-    def task(start: int, stop: int) -> None:
-        _tall((*buffers, scratch(6 * _CHUNK)), shape, curve, given, start, stop)
+    def run(name: str, vectors: Sequence[Tensor], numbers: Sequence[float]) -> list[Tensor]:
+        mode = ("along", "expand", "duality").index(name)
+        slope, bend = (allocate((n if mode == EXPAND else 0,), torch.float64) for _ in range(2))
+        sums, (two, two_step) = w.new_zeros(parts, 5), lanewise(vectors[1])
+        one, three = vectors[0].contiguous(), vectors[2 if mode == EXPAND else 0].contiguous()
+        buffers = tuple(map(buffer, (one, two, three, w, slope, bend, sums)))
+        shape, given = (mode, n, two_step, w_step), (*numbers, p, theta)
 
-    parallel(task, parts, 4 * n)
-    return sums.sum(0), slope, bend
+        def task(start: int, stop: int) -> None:
+            _tall((*buffers, scratch(6 * _CHUNK)), shape, source, given, start, stop)
+
+        parallel(task, parts, 4 * n)
+        return [sums.sum(0), slope, bend]
+
+    return run

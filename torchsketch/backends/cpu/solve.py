@@ -6,15 +6,20 @@ and iterations.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
-from .basis import carve, coefficients, coordinates, factor
+import torch
+
+from .basis import carve, coefficients, coordinates, factor, sizes
 from .interior_point import interior_point, relative_gap
 from .jit.compiler import kernel, routine
-from .jit.memory import Buffer, pointers
+from .jit.memory import Buffer, buffer, pointers, scratch
+from .jit.threads import parallel
 from .jit.tracing import traced
 from .linalg import EPS, dot, fill, peak, pull, subtract
 from .newton import newton
+from .rowwise import describe
 
 
 @traced
@@ -25,11 +30,11 @@ def _open(given: Any, shape: Any) -> tuple[Any, ...]:
 
 
 @routine
-def _begin(given: Any, shape: Any, strides: Any, options: Any, member: int, rank: int) -> Any:
+def _begin(given: Any, shape: Any, options: Any, member: int, rank: int) -> Any:
     """Load a member, with its table if `rank` is -2. Returns the rank, and if all is finite."""
     A, b, w, roots, shift, start, _, x, stats, T, ranks, _, _, _ = given
     k, n, d, pitch, width = shape
-    rank_tol, root_weights, started = options[:3]
+    rank_tol, root_weights, started, strides = options[0], options[1], options[2], options[6]
     frame, (target, _, z) = _open(given, shape)
     table, rows = member // k, frame[5]
     if rank == -2:
@@ -68,15 +73,13 @@ def _end(given: Any, shape: Any, member: int, rank: int, result: tuple[float, fl
 
 @kernel
 def least_squares(
-    buffers: tuple[Buffer, ...], shape: Any, strides: Any, options: Any, start: int, stop: int
+    buffers: tuple[Buffer, ...], shape: Any, options: Any, source: Any, start: int, stop: int
 ) -> None:
     given = pointers(buffers)
     frame, (r, miss, z) = _open(given, shape)
     pitch, rank = shape[3], -2
     for member in range(start, stop):
-        rank, finite = _begin(
-            given, shape, strides, options, member, rank if member % shape[0] else -2
-        )
+        rank, finite = _begin(given, shape, options, member, rank if member % shape[0] else -2)
         if finite:
             table, noise = (frame[0], pitch, pitch, rank), 8 * EPS * math.sqrt(dot(r, r, pitch))
             subtract(table, z, r, r)
@@ -90,14 +93,14 @@ def least_squares(
 
 @kernel
 def linear(
-    buffers: tuple[Buffer, ...], shape: Any, strides: Any, options: Any, start: int, stop: int
+    buffers: tuple[Buffer, ...], shape: Any, options: Any, source: Any, start: int, stop: int
 ) -> None:
     given = pointers(buffers)
     frame, work = _open(given, shape)
     k, n, d, pitch, _ = shape
     rank = -2
     for member in range(start, stop):
-        rank, finite = _begin(given, shape, strides, options, member, rank if member % k else -2)
+        rank, finite = _begin(given, shape, options, member, rank if member % k else -2)
         if finite:
             loss, active = given[6] + 3 * member, given[11] + member * d
             result = interior_point(
@@ -110,17 +113,38 @@ def linear(
 
 @kernel
 def smooth(
-    buffers: tuple[Buffer, ...], shape: Any, strides: Any, options: Any, start: int, stop: int
+    buffers: tuple[Buffer, ...], shape: Any, options: Any, source: Any, start: int, stop: int
 ) -> None:
     given = pointers(buffers)
     frame, work = _open(given, shape)
     rank = -2
     for member in range(start, stop):
-        rank, finite = _begin(
-            given, shape, strides, options, member, rank if member % shape[0] else -2
-        )
+        rank, finite = _begin(given, shape, options, member, rank if member % shape[0] else -2)
         if finite:
             loss = given[6] + 3 * member
-            curve = options[5], options[6], loss[0]
+            curve = source, options[5], loss[0]
             result = newton(frame, rank, work, curve, (loss[1], loss[2]), options[3])
             _end(given, shape, member, rank, result)
+
+
+def solve(method: str, curve: Any, tensors: Sequence[Any], stop: tuple[Any, ...]) -> list[Any]:
+    A, b, w, roots, shift, start, loss, rank_tol = tensors
+    (count, k, n), d = b.shape, A.shape[-1]
+    run = {"least_squares": least_squares, "interior_point": linear, "newton": smooth}[method]
+    source, p = describe(curve) if run is smooth else (0, 0.0)
+    x, stats, T = b.new_empty(count, k, d), b.new_empty(count, k, 3), b.new_empty(count, d, d)
+    rank = b.new_empty(count, dtype=torch.int64)
+    active = rank.new_full((count, k, d), -1)
+    dual = b.new_zeros(count, k, n * (run is linear))
+    small = (t.contiguous() for t in (roots, shift, shift if start is None else start, loss))
+    buffers = tuple(map(buffer, (A, b, w, *small, x, stats, T, rank, active, dual)))
+    pitch, width, space = sizes(n, d)
+    shape, strides = (k, n, d, pitch, width), (*A.stride(), *b.stride(), *w.stride())
+    options = rank_tol, run is not linear, start is not None, stop, run is linear, p, strides
+
+    def task(first: int, last: int) -> None:
+        run((*buffers, scratch(space, zero=True)), shape, options, source, first, last)
+
+    each = n * d * (4 + d / (4 * k)) if run is least_squares else 4 * n * (d * d / 8 + d + 16)
+    parallel(task, count * k, count * k * each)
+    return [x, stats, T, rank, active, dual]

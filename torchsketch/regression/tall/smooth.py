@@ -3,24 +3,14 @@
 import torch
 from torch import Tensor
 
-from ...backends import use_kernels
-from ...losses.curves import UserCurve
 from ...losses.form import Form
 from ...problem.problem import Solution, Stopping
 from ...solvers.newton import newton
-from ...solvers.rowwise import Rows, Rowwise
+from ...solvers.rowwise import FusedRows, Rows, Rowwise
 from .common import Survey
 
 CPU_ROWS = 2**16
 """Elementwise work runs on this many rows at a time, so that its temporaries stay in cache."""
-
-
-def _zeros_like(vector: Tensor) -> Tensor:
-    if not use_kernels(vector):
-        return torch.zeros_like(vector)
-    from ...backends.cpu.jit.memory import allocate
-
-    return allocate(tuple(vector.shape), vector.dtype, zero=True)
 
 
 class _TallSpace:
@@ -64,7 +54,7 @@ class _TallSpace:
         for rows, value in zip(index.split(step), values.split(step), strict=True):
             Q = self.design.take(rows[None])[0] @ survey.T
             H.addmm_(Q.T, Q * (value * self.w[0, 0, rows])[:, None])
-        sampled = _zeros_like(bend).index_copy_(0, index, values)
+        sampled = self.design.backend.zeros_like(bend).index_copy_(0, index, values)
         return sampled[None, None], self.shards.total(H)[None]
 
     def each(self, function: Rowwise, *vectors: Tensor) -> tuple[list[Tensor], list[Tensor]]:
@@ -84,11 +74,8 @@ class _TallSpace:
         return outputs, list(self.shards.total(totals).view(-1, 1, 1, 1))
 
     def under(self, form: Form, theta: Tensor) -> Rows:
-        if not use_kernels(theta) or isinstance(form.curve, UserCurve):
-            return Rows(self.each, form.curve, theta)
-        from ...solvers.compiled import FusedRows
-
-        return FusedRows(form, theta, self.w[0, 0], self.shards)
+        loop = self.design.backend.rows(form.curve, float(theta), self.w[0, 0])
+        return FusedRows(loop, self.shards) if loop else Rows(self.each, form.curve, theta)
 
     def largest(self, vector: Tensor) -> Tensor:
         vector = vector * (self.w > 0) if self.weighted else vector

@@ -42,6 +42,13 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 register_model(_VectorType)(_VectorModel)
 
 
+class FormulaType(types.Type):  # type: ignore[misc]
+    """Stands for the object of its name in `FORMULAS`. See `formula.py`."""
+
+
+FORMULAS: dict[str, Any] = {}
+
+
 def _operator(name: str, reflected: bool = False) -> Callable[["Value", Any], "Value"]:
     def method(self: "Value", other: Any) -> "Value":
         left, right = self.unify(other)[:: -1 if reflected else 1]
@@ -166,6 +173,8 @@ class Address:
 
 
 def _llvm_type(kind: Any) -> Any:
+    if isinstance(kind, FormulaType):
+        return cgutils.voidptr_t
     if isinstance(kind, types.CPointer):
         return _TO_LLVM[kind.dtype].as_pointer()
     if isinstance(kind, types.BaseTuple):
@@ -174,6 +183,8 @@ def _llvm_type(kind: Any) -> Any:
 
 
 def _wrap(builder: Any, kind: Any, llvm: Any) -> Any:
+    if isinstance(kind, FormulaType):
+        return FORMULAS[kind.name]
     if isinstance(kind, types.CPointer):
         return Address(builder, llvm, _TO_LLVM[kind.dtype])
     if isinstance(kind, types.BaseTuple):

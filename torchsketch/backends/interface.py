@@ -1,0 +1,107 @@
+"""The hot loops that a back end may supply. `Backend` itself is the portable one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from . import generator
+from .levels import Layout
+from .portable import sketches
+
+
+class Matrix(NamedTuple):
+    """An m x infinity random matrix, apart from its seed."""
+
+    kind: str
+    """"sparse", "srht", "hadamard" (not random), or one of `generator.DISTRIBUTIONS`."""
+    m: int
+    factor: float
+    """Multiplies every entry."""
+    parameter: float = 0.0
+    """The entries a column of "sparse"; p for "stable"."""
+    stream: int = 0
+    """Matrices that share a seed are independent if their streams differ."""
+
+
+class Span(NamedTuple):
+    """The n columns of a matrix that start at `offset`. `scale` multiplies a sparse matrix's."""
+
+    scale: Tensor | None
+    n: int
+    offset: int
+    transpose: bool
+
+
+class TablePasses(Protocol):
+    """The methods of `problem.passes.Passes` on one dense table, with sums over its own rows."""
+
+    def times(self, x: Tensor) -> Tensor: ...
+    def pull(self, y: Tensor, w: Tensor) -> Tensor: ...
+    def normal(self, x: Tensor, b: Tensor, w: Tensor) -> Tensor: ...
+    def signs(
+        self, x: Tensor, b: Tensor, w: Tensor, slopes: tuple[float, float], inverse: Tensor
+    ) -> tuple[Tensor, Tensor]: ...
+    def norms(self, T: Tensor) -> Tensor: ...
+    def sketch(self, key: int, offset: int, m: int, nnz: int, scale: Tensor) -> Tensor: ...
+
+
+RowLoop = Callable[[str, Sequence[Tensor], Sequence[float]], Sequence[Tensor]]
+"""A method of `solvers.rowwise.Rows` by name: from vectors and numbers to sums, then vectors."""
+
+
+class Backend:
+    """Plain PyTorch, for any device. Another back end overrides the loops that it has.
+
+    The fused loops give None where a back end lacks them, and the caller then works in PyTorch.
+    """
+
+    on_host = False
+    """Whether values cost nothing to read, and a loop of fits is as fast as a batch."""
+
+    def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
+        """S @ x or S^T @ x for x of shape (batch, rows, d), as a new contiguous tensor."""
+        (kind, m, factor, parameter, stream), (scale, n, offset, transpose) = matrix, span
+        key = generator.root(seed.to(x.device), stream)
+        x = x * factor if transpose or kind == "hadamard" else x
+        if kind == "hadamard":
+            return sketches.butterflies(x).contiguous()
+        if kind == "sparse":
+            out = sketches.sparse(x, key, scale, m, int(parameter), n, offset, transpose)
+        elif kind == "srht":
+            out = sketches.srht(x, key, m, n, offset, transpose)
+        else:
+            out = sketches.dense(x, key, kind, m, parameter, n, offset, transpose)
+        return out if transpose else out.mul_(factor)
+
+    def ingest(
+        self, layout: Layout, state: Tensor, index: Tensor, at: Tensor | None, A: Tensor, b: Tensor
+    ) -> None:
+        """Add rows [A b] to a stream; or, with columns `at` and an A of none, the entries b."""
+        values = torch.cat([A.double(), b[:, None]], 1)
+        for rows, factors in layout.placements(index):
+            if at is None:
+                state.index_add_(0, rows, values * factors[:, None])
+            else:
+                state.index_put_((rows, at), b * factors, accumulate=True)
+
+    def candidates(self, layout: Layout, level: int, heavy: Tensor) -> Tensor:
+        return layout.candidates(level, heavy)
+
+    def zeros_like(self, vector: Tensor) -> Tensor:
+        return torch.zeros_like(vector)
+
+    def passes(self, A: Tensor, shift: Tensor | None, intercept: bool) -> TablePasses | None:
+        """Fused float64 passes over [A - shift, 1]."""
+        return None
+
+    def rows(self, curve: Any, theta: float, w: Tensor) -> RowLoop | None:
+        """Fused work on the rows of one tall problem, under a `losses.curves.Curve`."""
+        return None
+
+    def solve(
+        self, method: str, curve: Any, tensors: Sequence[Any], stop: tuple[Any, ...]
+    ) -> list[Any] | None:
+        """A batch of whole solves. `solvers.direct.fused` gives the arguments and results."""
+        return None
