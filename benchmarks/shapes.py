@@ -7,7 +7,7 @@ import torch
 
 import torchsketch as ts
 from benchmarks.measure import header, row, seconds, student_table, timed
-from torchsketch.regression import strategy
+from torchsketch.reductions.tall import strategy
 
 LOSSES = {"L2": ts.L2(), "L1": ts.L1(), "Huber": ts.Huber(1.0)}
 ROWS = [100, 1000, 3000, 10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6, 10**7]

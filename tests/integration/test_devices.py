@@ -10,7 +10,7 @@ import torchsketch as ts
 from tests.reference import LOSSES, table
 from tests.sketches.test_contract import SKETCHES
 from torchsketch import _inputs
-from torchsketch.regression import strategy
+from torchsketch.reductions.tall import strategy
 
 pytestmark = pytest.mark.usefixtures("portable")
 

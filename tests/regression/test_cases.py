@@ -8,7 +8,7 @@ import torch
 
 import torchsketch as ts
 from tests.reference import LOSSES, SCALE_FREE, close, numpy, optimum, table
-from torchsketch.regression import strategy
+from torchsketch.reductions.tall import strategy
 
 METHODS = ["direct", "portable", "tall", "cvxpylayers"]
 every = pytest.mark.parametrize("name", LOSSES)

@@ -10,8 +10,7 @@ import torchsketch as ts
 from examples.datasets import flights
 from tests.reference import HARD, LOSSES, close, hard_table, highs, numpy, optimum, table
 from torchsketch.problem.sparse import SparseRows
-from torchsketch.regression import strategy
-from torchsketch.regression.tall import common
+from torchsketch.reductions.tall import common, strategy
 
 
 @pytest.fixture

@@ -13,15 +13,15 @@ from .._transforms import eager, full_precision, transforming
 from ..losses import L2, Loss
 from ..losses.base import require_loss
 from ..problem.problem import Progress
+from ..reductions.sketch import Solver, check_fits, fit_on_coreset, fit_on_sketch
 from ..sampling import Coreset
 from ..sketches import Sketch
 from ..sketches.base import require_enough_rows
-from . import batch as batching
 from . import options, sharded
+from . import reading as batching
 from .exact import fit_exactly, with_objective
 from .fit import Fit
 from .options import Constraints
-from .sketched import Solver, check_fits, fit_on_coreset, fit_on_sketch
 
 _LEAST_SQUARES = L2()
 
@@ -142,7 +142,7 @@ def regress(
     stopping = options.stopping_rule(tol, max_iter, progress, data.dtype, data.precision)
     method: Solver = fit_exactly
     if conic:
-        from .conic import fit_by_cvxpy
+        from ..solvers.conic.frame import fit_by_cvxpy
 
         method = functools.partial(fit_by_cvxpy, constraints=constraints)
     with full_precision(data.b.device):

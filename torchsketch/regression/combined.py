@@ -16,19 +16,20 @@ from ..backends.generator import root
 from ..losses import L1, L2, Loss, Lp, Orlicz
 from ..losses.base import require_loss
 from ..losses.form import ABSOLUTE, lp_form
+from ..optimality import derivative as implicit
+from ..optimality.least_norm import least_norm
 from ..problem.problem import Progress, Stopping
 from ..problem.table import Table
+from ..reductions.sketch import summed_over_mean
 from ..sampling.sketching import sketch_table
 from ..sketches import GaussianSketch, OrliczEmbedding
 from ..sketches.base import output_rows, require_enough_rows
-from ..solvers import implicit, smoothing
-from ..solvers.least_norm import least_norm
+from ..solvers import smoothing
 from ..solvers.maximum import HINGE, as_hinges
-from . import batch as batching
 from . import options
+from . import reading as batching
 from .exact import fit_exactly
 from .fit import Fit
-from .sketched import summed_over_mean
 from .task import Outcome, Task
 
 

@@ -8,14 +8,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._transforms import deferred, opaque, tracked
+from ..optimality import derivative as implicit
+from ..optimality.least_norm import least_norm
 from ..problem.problem import Solution, Stopping
 from ..problem.table import Table
-from ..solvers import implicit
-from ..solvers.least_norm import least_norm
+from ..reductions.maximum import deciding_rows
+from ..reductions.tall import strategy
 from ..solvers.maximum import HINGE, as_hinges
 from ..solvers.vertex import vertex
-from . import strategy
-from .tall.maximum import deciding_rows
 from .task import Outcome, Task
 
 

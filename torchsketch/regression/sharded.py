@@ -9,7 +9,7 @@ from torch import Tensor
 from .._shards import Shards
 from .._state import Seeded
 from ..losses import Loss
-from .batch import Data
+from .reading import Data
 
 
 def shared_settings(

@@ -12,8 +12,8 @@ from torch import Tensor
 from ...problem.basis import Basis, identity
 from ...problem.passes import Passes
 from ...problem.problem import Solution, Stopping, relative_gap
+from ...regression.task import Task
 from ...sampling.conditioning import sketched_basis
-from ..task import Task
 from .common import not_finite, roots
 
 NNZ = 4

@@ -5,14 +5,14 @@ from typing import Any
 
 import torch
 
-from ..backends import backend_for
-from ..problem.passes import passes_over
-from ..problem.problem import Solution, Stopping
-from ..sampling.conditioning import sketched_basis
-from ..solvers import direct
-from .tall import linear, smooth, squares
-from .tall.common import Survey, not_finite, roots
-from .task import Task
+from ...backends import backend_for
+from ...problem.passes import passes_over
+from ...problem.problem import Solution, Stopping
+from ...regression.task import Task
+from ...sampling.conditioning import sketched_basis
+from ...solvers import direct
+from . import linear, smooth, squares
+from .common import Survey, not_finite, roots
 
 _DIRECT_ENTRIES = 2**27
 """A tall fit that stalls falls back on the direct solve if the table is no larger than this."""
@@ -25,9 +25,7 @@ def is_tall(task: Task) -> bool:
     count, k = task.b.shape[:2]
     if design.pattern is not None or design.shards.group is not None:
         return n > 16 * d + 512  # A direct solve would densify or gather the rows.
-    if not backend_for(
-        task.b
-    ).on_host:  # Only batched operations keep a device busy.
+    if not backend_for(task.b).on_host:  # Only batched operations keep a device busy.
         shared = count if kind == "squares" else count * k
         return n >= (4 if kind == "squares" else 200) * d and n * d >= 2**18 * min(shared, 16)
     if kind == "squares":  # In nanoseconds. A batch of direct solves has a thread for each.

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...problem.problem import Stopping
-from ...sampling.coreset import row_shares, sample
-from ..task import Outcome, Task
+from ..problem.problem import Stopping
+from ..regression.task import Outcome, Task
+from ..sampling.coreset import row_shares, sample
 
 
 def deciding_rows(task: Task, fit: Callable[[Task], Outcome], stopping: Stopping) -> Tensor:

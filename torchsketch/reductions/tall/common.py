@@ -9,9 +9,9 @@ from torch import Tensor
 from ...problem.basis import Basis
 from ...problem.passes import Passes, draws
 from ...problem.problem import Problem, Solution, Stopping
+from ...regression.task import Task
 from ...sampling.conditioning import estimated_norms
 from ...solvers import direct
-from ..task import Task
 
 
 def not_finite(task: Task) -> Solution:

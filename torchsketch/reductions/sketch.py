@@ -11,13 +11,13 @@ from ..losses import Loss
 from ..losses.form import SQUARES, lp_form
 from ..problem.problem import Stopping
 from ..problem.table import Table
+from ..regression.exact import fit_exactly
+from ..regression.task import Outcome, Task
 from ..sampling import coreset
 from ..sampling.coreset import Coreset
 from ..sampling.scores import warn_if_rank_lost
 from ..sampling.sketching import sketch_table
 from ..sketches import OrliczEmbedding, Sketch
-from .exact import fit_exactly
-from .task import Outcome, Task
 
 Solver = Callable[[Task, Stopping], Outcome]
 

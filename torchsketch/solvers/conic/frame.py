@@ -8,17 +8,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import MAX_CVXPY_ENTRIES, MAX_CVXPY_ROWS, check_limit
-from .._transforms import inspect, opaque, tracked, with_value
-from ..losses.curves import CappedPower, FairCurve, Hyperbola, UserCurve
-from ..losses.form import SQUARES, Form
-from ..problem.basis import kept_columns
-from ..problem.problem import Stopping, relative_gap
-from ..problem.table import Table
-from ..solvers.least_norm import least_norm
-from .exact import fit_exactly
-from .options import Constraints
-from .task import Outcome, Task
+from ..._errors import MAX_CVXPY_ENTRIES, MAX_CVXPY_ROWS, check_limit
+from ..._transforms import inspect, opaque, tracked, with_value
+from ...losses.curves import CappedPower, FairCurve, Hyperbola, UserCurve
+from ...losses.form import SQUARES, Form
+from ...optimality.least_norm import least_norm
+from ...problem.basis import kept_columns
+from ...problem.problem import Stopping, relative_gap
+from ...problem.table import Table
+from ...regression.exact import fit_exactly
+from ...regression.options import Constraints
+from ...regression.task import Outcome, Task
 
 _AGREEMENT = 1e-4
 """Solutions this close, in units of a typical residual, are the same point."""
@@ -168,8 +168,8 @@ def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | Non
     solves the problem again for its status.
     """
     _refuse_unfit(given)
-    from ..solvers.conic import cones
-    from ..solvers.conic import layer as conic
+    from . import cones
+    from . import layer as conic
 
     task, constrained = _members(given), constraints is not None
     A, shift, b, w = task.design.values, task.design.shift, task.b, task.w

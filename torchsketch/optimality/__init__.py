@@ -1,0 +1,1 @@
+"""The optimality conditions, and what reads them: the checker, the last step, the derivative."""
