@@ -14,7 +14,7 @@ from .api import regress
 
 
 class Hyperplane(NamedTuple):
-    """The plane normal . x = offset. The largest entry of `normal` has absolute value 1.
+    """The plane normal . x = offset. The largest entry of `normal` in size is 1.
 
     With that scale, a point's L1 distance to the plane is abs(normal . x - offset).
     """
@@ -66,7 +66,8 @@ def l1_hyperplane(points: Array, affine: bool = True, **options: Any) -> Hyperpl
         offset, cost = fit.intercept[..., None], fit.objective[..., None]
         normal = [-fit.coef[..., :axis], torch.ones_like(cost), -fit.coef[..., axis:]]
         plane = torch.cat([*normal, offset, cost], -1)
-        planes.append(plane / plane[..., :-2].abs().amax(-1, keepdim=True))
+        top = plane.take_along_dim(plane[..., :-2].abs().argmax(-1, keepdim=True), -1)
+        planes.append(torch.cat([plane[..., :-1] / top, cost / top.abs()], -1))
     stacked = torch.stack(planes, -2)
     best = stacked.take_along_dim(stacked[..., -1:].argmin(-2, keepdim=True), -2)[..., 0, :]
     return Hyperplane(best[..., :-2], best[..., -2], best[..., -1])
