@@ -91,7 +91,7 @@ def test_a_released_estimator_predicts_and_fits_again():
 
 
 def test_the_released_import_for_new_sketches():
-    from torchsketch.backends.apply import Matrix
+    from torchsketch._kernels.apply import Matrix
 
     class TwoSigns(ts.Sketch):
         def _matrix(self):

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
@@ -46,6 +47,33 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
     if device.type != "meta" and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+_products_lock, _products_users = threading.Lock(), []  # type: ignore[var-annotated]
+
+
+@contextlib.contextmanager
+def exact_arithmetic(device: torch.device) -> Iterator[None]:
+    """Turn off autocast, TF32 and its like. That switch is the process's, so fits share it."""
+    matmul = getattr(
+        torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda, "matmul", None
+    )
+    name, exact = (
+        ("fp32_precision", "ieee") if torch.__version__ >= "2.9" else ("allow_tf32", False)
+    )
+    with _products_lock:
+        before = getattr(matmul, name, exact)
+        if switched := before not in (exact, "none") or bool(_products_users):
+            _products_users.append((matmul, before))
+            setattr(matmul, name, exact)
+    try:
+        with full_precision(device):
+            yield
+    finally:
+        if switched:
+            with _products_lock:  # The first entry has the user's setting, and leaves last.
+                matmul, before = _products_users.pop()
+                setattr(matmul, name, before)
 
 
 def eager(function: Function) -> Function:
@@ -137,45 +165,65 @@ def pullback(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor)
 
 class _Deferred(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, expression: Any, shortcut: Any, value: Tensor, *tensors: Any) -> Tensor:
-        ctx.expression, ctx.shortcut = expression, shortcut
+    def forward(ctx: Any, expression: Any, value: Tensor, *tensors: Any) -> Tensor:
+        ctx.expression = expression
         ctx.save_for_backward(*tensors)
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        nested, needed = torch.is_grad_enabled(), ctx.needs_input_grad[3:]
-        with full_precision(grad.device):
-            if ctx.shortcut is not None and not nested:
-                return None, None, None, *ctx.shortcut(grad, needed, *ctx.saved_tensors)
-            with torch.enable_grad():
-                # Fresh aliases make these partial derivatives, even if one input leads to another.
-                given = [
-                    t.view_as(t) if need else t
-                    for t, need in zip(ctx.saved_tensors, needed, strict=True)
-                ]
-                inputs = [t for t, need in zip(given, needed, strict=True) if need]
-                out = ctx.expression(*given)
-                found = iter(
-                    torch.autograd.grad(out, inputs, grad, create_graph=nested, allow_unused=True)
-                    if out.requires_grad
-                    else ()
-                )
-        return None, None, None, *(next(found, None) if need else None for need in needed)
+        nested, needed = torch.is_grad_enabled(), ctx.needs_input_grad[2:]
+        with full_precision(grad.device), torch.enable_grad():
+            # Fresh aliases make these partial derivatives, even if one input leads to another.
+            pairs = zip(ctx.saved_tensors, needed, strict=True)
+            given = [t.view_as(t) if need else t for t, need in pairs]
+            inputs = [t for t, need in zip(given, needed, strict=True) if need]
+            out = ctx.expression(*given)
+            found = iter(
+                torch.autograd.grad(out, inputs, grad, create_graph=nested, allow_unused=True)
+                if out.requires_grad
+                else ()
+            )
+        return None, None, *(next(found, None) if need else None for need in needed)
 
 
-def deferred(
-    value: Tensor,
-    expression: Callable[..., Tensor],
-    tensors: Sequence[Tensor | None],
-    shortcut: Callable[..., Sequence[Tensor | None]] | None = None,
-) -> Tensor:
-    """`with_value(value, expression(*tensors))`, evaluated only if a backward pass needs it.
-
-    `shortcut(grad, needed, *tensors)` may give the first derivatives more cheaply.
-    """
+def deferred(value: Tensor, expression: Callable[..., Tensor], *tensors: Tensor | None) -> Tensor:
+    """`with_value(value, expression(*tensors))`, evaluated only if a backward pass needs it."""
     if tracked():
         return with_value(value, expression(*tensors))
     if not tracked(*tensors):
         return value
-    return cast(Tensor, _Deferred.apply(expression, shortcut, value, *tensors))  # type: ignore[no-untyped-call]
+    return cast(Tensor, _Deferred.apply(expression, value, *tensors))  # type: ignore[no-untyped-call]
+
+
+class _Final(torch.autograd.Function):
+    """A gradient that depends on `source` in a way that cannot be differentiated."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, source: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        raise NotImplementedError(
+            "cvxpylayers has first derivatives only, in reverse mode; use solver='torch'"
+        )
+
+    jvp = backward
+
+
+class _FirstOrder(_Final):
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        return _Final.apply(grads[0], *ctx.saved_tensors), None  # type: ignore[no-untyped-call]
+
+
+def first_order(tensor: Tensor) -> Tensor:
+    """`tensor`, refusing any derivative through it but the first."""
+    return cast(Tensor, _FirstOrder.apply(tensor, tensor)) if tracked(tensor) else tensor  # type: ignore[no-untyped-call]

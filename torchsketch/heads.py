@@ -7,10 +7,10 @@ from torch import Tensor, nn
 from ._inputs import Array
 from ._state import Versioned
 from .losses import L1, L2, Huber, Loss, Orlicz
-from .problem.problem import Progress
+from .losses.smooth import Norm
+from .problem.solution import Progress
 from .regression import Fit, regress
-from .regression.api import check_options
-from .regression.options import Constraints
+from .regression.options import Constraints, Options
 from .sampling import Coreset
 from .sketches import Sketch
 
@@ -56,18 +56,15 @@ class RegressionHead(Versioned):
     ) -> None:
         super().__init__()
         flags = solver, constraints, check_finite, group_gradient, progress
-        ridge = check_options(loss, sketch, intercept, ridge, tol, max_iter, *flags)[0]
+        ridge = Options(loss, sketch, intercept, ridge, tol, max_iter, *flags).checked().ridge
         self.loss, self.sketch, self.intercept = loss, sketch, intercept
         if isinstance(ridge, Tensor) and not isinstance(ridge, nn.Parameter):
             self.register_buffer("ridge", ridge)
         else:
             self.ridge = ridge
         self.tol, self.max_iter, self.solver, self.constraints = tol, max_iter, solver, constraints
-        self.check_finite, self.group_gradient, self.progress = (
-            check_finite,
-            group_gradient,
-            progress,
-        )
+        self.check_finite, self.group_gradient = check_finite, group_gradient
+        self.progress = progress
         self.group = group
 
     @property
@@ -135,7 +132,7 @@ class OrliczHead(RegressionHead):
 
     def __init__(self, loss: Loss | None = None, **options: Any) -> None:
         loss = Orlicz(Huber(0.25), reduction="mean") if loss is None else loss
-        if not isinstance(loss, Loss) or not (loss.form.kind == "norm" or loss.form.p):
+        if not isinstance(loss, Loss) or not (isinstance(loss.form, Norm) or loss.form.p):
             raise ValueError(
                 f"loss must be an Orlicz or Lp norm, got {loss!r}; wrap it in Orlicz(...), "
                 "or use RegressionHead"

@@ -1,5 +1,6 @@
 """What a GPU would need of the portable path, checked on the CPU."""
 
+import numpy as np
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
@@ -7,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchsketch as ts
+from tests.checker import Judge
 from tests.reference import LOSSES, table
 from tests.sketches.test_contract import SKETCHES
 from torchsketch import _inputs
@@ -62,7 +64,7 @@ MADE = [make(seed=0) for make in SKETCHES.values()]
 
 @pytest.fixture
 def tall(monkeypatch):
-    monkeypatch.setattr(strategy, "is_tall", lambda task: task.design.all_rows > 2000)
+    monkeypatch.setattr(strategy, "is_tall", lambda problem: problem.table.all_rows > 2000)
 
 
 def test_nothing_is_created_on_another_device(tall):
@@ -73,14 +75,32 @@ def test_nothing_is_created_on_another_device(tall):
     assert all(result.is_cpu and result.isfinite().all() for result in (*results, A.grad))
 
 
-@pytest.mark.filterwarnings("ignore::torchsketch.ConvergenceWarning")
-def test_a_device_without_float64_or_lstsq(tall, monkeypatch):
-    monkeypatch.setattr(_inputs, "NO_FLOAT64", ("cpu",))
-    A, b = table(3000, 3, dtype=torch.float32)
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_device_without_float64_fits_on_the_cpu(name, monkeypatch):
+    """The meta device stands in for one, and the CPU for its memory."""
+    monkeypatch.setattr(_inputs, "NO_FLOAT64", ("meta",))
+    monkeypatch.setattr(_inputs, "common_device", lambda **_: torch.device("meta"))
+    A, b = table(300, 3, dtype=torch.float32)
+    moved, to = [], torch.Tensor.to
+
+    def spy(tensor, *args, **options):
+        if args != (torch.device("meta"),):
+            return to(tensor, *args, **options)
+        moved.append(tensor.dtype)
+        return tensor
+
+    monkeypatch.setattr(torch.Tensor, "to", spy)
+    fit = ts.regress(A, b + 2000, LOSSES[name][0], intercept=True, ridge=torch.tensor(0.5))
+    assert len(moved) == 6 and torch.float64 not in moved
+    assert Judge(name, A, b + 2000, None, 0.5, True, np.float32).faults(fit) == []
+
+
+def test_sketches_and_scores_need_no_float64_or_lstsq():
+    A = torch.randn(3000, 3, requires_grad=True)
     with Operations() as seen:
-        results = workload(A.requires_grad_(), b)
+        results = [sketch(A) for sketch in MADE] + [ts.leverage_scores(A), ts.lewis_weights(A)]
+        sum(result.sum() for result in results).backward()
     assert set(seen.wide) == set() and "linalg_lstsq" not in seen.names
-    assert all(result.isfinite().all() for result in results)
 
 
 @pytest.mark.parametrize("name", SKETCHES)

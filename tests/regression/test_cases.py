@@ -22,7 +22,7 @@ def fit(request, name, monkeypatch):
         pytest.skip("a user's function has no kernel and no conic form")
     monkeypatch.setenv("TORCHSKETCH_KERNELS", "torch" if method == "portable" else "auto")
     if method == "tall":
-        monkeypatch.setattr(strategy, "is_tall", lambda task: task.design.all_rows >= 4000)
+        monkeypatch.setattr(strategy, "is_tall", lambda problem: problem.table.all_rows >= 4000)
 
     def call(A, b, **options):
         solver = "cvxpylayers" if method == "cvxpylayers" else "torch"

@@ -16,11 +16,11 @@ from torchsketch.reductions.tall import common, strategy
 @pytest.fixture
 def tall(monkeypatch):
     """Small tables take the tall strategies; `tall.direct` fits without them."""
-    monkeypatch.setattr(strategy, "is_tall", lambda task: task.design.all_rows > 2000)
+    monkeypatch.setattr(strategy, "is_tall", lambda problem: problem.table.all_rows > 2000)
 
     def direct(*args, **options):
         with monkeypatch.context() as other:
-            other.setattr(strategy, "is_tall", lambda task: False)
+            other.setattr(strategy, "is_tall", lambda problem: False)
             return ts.regress(*args, **options)
 
     return SimpleNamespace(direct=direct)

@@ -35,11 +35,12 @@ class Span(NamedTuple):
 
 
 class TablePasses(Protocol):
-    """The methods of `problem.passes.Passes` on one dense table, with sums over its own rows."""
+    """The passes of `problem.passes` on one dense table, with sums over its own rows."""
 
     def times(self, x: Tensor) -> Tensor: ...
     def pull(self, y: Tensor, w: Tensor) -> Tensor: ...
     def normal(self, x: Tensor, b: Tensor, w: Tensor) -> Tensor: ...
+    def residuals(self, x: Tensor, b: Tensor, y: Tensor) -> tuple[Tensor, Tensor]: ...
     def signs(
         self, x: Tensor, b: Tensor, w: Tensor, slopes: tuple[float, float], inverse: Tensor
     ) -> tuple[Tensor, Tensor]: ...
@@ -103,5 +104,5 @@ class Backend:
     def solve(
         self, method: str, curve: Any, tensors: Sequence[Any], stop: tuple[Any, ...]
     ) -> list[Any] | None:
-        """A batch of whole solves. `solvers.direct.fused` gives the arguments and results."""
+        """A batch of whole solves. `solvers.direct.solve` gives the arguments and results."""
         return None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,8 @@ from .._inputs import Array
 from .._state import Versioned
 from .._transforms import full_precision, inspect
 from .form import Form
+from .piecewise import Linear, Maximum
+from .smooth import Norm, Smooth, Squares
 
 
 def check_weights(weights: Tensor) -> None:
@@ -27,6 +30,14 @@ class Loss(Versioned):
     form: Form
     _parameter: tuple[str, float] | None = None
     """The name of the loss's parameter, which lies strictly between 0 and the given bound."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Format version 1 pickled every family as a `Form` with a `kind`."""
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if type(old := state.get("form")) is Form:
+            kinds = {"squares": Squares, "linear": Linear, "max": Maximum, "sum": Smooth}
+            family: Any = kinds.get(vars(old)["kind"], Norm)
+            self.form = family(**{name: vars(old)[name] for name in family.__match_args__})
 
     def _hold(self, name: str, value: float | Tensor, bound: float = math.inf) -> None:
         self._parameter = name, bound
@@ -97,14 +108,12 @@ class Loss(Versioned):
         varies = any(
             r.ndim - axis <= theta.ndim and theta.shape[axis - r.ndim] > 1 for axis in axes
         )
-        if varies and self.form.kind == "norm":
+        if varies and isinstance(self.form, Norm):
             raise ValueError("an Orlicz norm's parameter must not vary along the axes it reduces")
         r, w, spread = (t.permute(kept + axes).reshape(shape) for t in (r, w, spread))
         if shape[-1] == 0:
             return torch.sum(r, -1).to(dtype)
-        if self.form.mean:
-            mass = w.sum(-1, keepdim=True)
-            w = w / mass.masked_fill(mass == 0, 1)
+        w = self.form.weights(w)
         with full_precision(device):
             return self.form.value(r, w, spread if varies else spread[..., :1])[..., 0].to(dtype)
 

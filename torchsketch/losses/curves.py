@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -30,6 +30,26 @@ class Curve(ABC):
     """An even convex f with f(0) = 0. `theta` is its delta or c; curves without one ignore it."""
 
     traceable: ClassVar[bool] = True
+
+    @property
+    def regular(self) -> bool:
+        """Whether f'' is positive and finite at 0."""
+        return True
+
+    def knee(self, theta: Tensor) -> Tensor:
+        """With `degree`: f(r) is knee^degree times the function of `cone`, at r / knee."""
+        return theta
+
+    @property
+    def degree(self) -> float:
+        return 2.0
+
+    def cone(self, size: Any, s: Any, cones: Any) -> Any:
+        """A cvxpy cost whose least value is s f(size / s) at knee 1, from `solvers.conic.Cones`."""
+        raise ValueError(
+            "loss wraps your own function, which has no conic form that cvxpylayers can "
+            "take; use solver='torch' without constraints, or a built-in loss"
+        )
 
     @abstractmethod
     def value(self, r: Tensor, theta: Tensor) -> Tensor: ...
@@ -67,6 +87,14 @@ class Power(Curve):
     def square(self) -> bool:
         """Whether p is 2. Inside a kernel, any other p is a variable."""
         return isinstance(self.p, float | int) and self.p == 2
+
+    @property
+    def regular(self) -> bool:
+        return self.square
+
+    @property
+    def degree(self) -> float:
+        return self.p
 
     def value(self, r: Tensor, theta: Tensor) -> Tensor:
         return self.slope(r, theta) * r / self.p
@@ -111,6 +139,12 @@ class CappedPower(Power):
     def limit(self, theta: Tensor) -> Tensor:
         return theta ** (self.p - 1)
 
+    def cone(self, size: Any, s: Any, cones: Any) -> Any:
+        """Split the size into a part that pays the power and a part that pays the slope."""
+        inner, rest = cones.variable(), cones.variable()
+        cones.require(inner + rest >= size, rest >= 0)
+        return cones.power(inner, s, self.p) / self.p + rest
+
 
 @dataclass(frozen=True)
 class Hyperbola(Curve):
@@ -137,6 +171,15 @@ class Hyperbola(Curve):
 
     def conjugate(self, y: Tensor, theta: Tensor) -> Tensor:
         return y * y / (1 + (1 - y * y / 2).clamp_min(0).sqrt())
+
+    def knee(self, theta: Tensor) -> Tensor:
+        return torch.ones_like(theta)
+
+    def cone(self, size: Any, s: Any, cones: Any) -> Any:
+        """The cost t solves t (t / 2 + 2 s) = size^2."""
+        t = cones.variable()
+        cones.product(t, t / 2 + 2 * s, size)
+        return t
 
 
 def _above_log(x: Tensor) -> Tensor:
@@ -174,6 +217,19 @@ class FairCurve(Curve):
         share = (y.abs() / theta).clamp_max(1 - 2.0**-52)
         return theta * theta * _above_log(-share)
 
+    def cone(self, size: Any, s: Any, cones: Any) -> Any:
+        """An exponential cone cannot resolve f near 0, so use f(2 v + v^2) = v^2 + 2 f(v).
+
+        That halves log(1 + v). After five rounds, v^2 / (2 + 4 v / 3) has f's slope to 5e-6.
+        """
+        cost = 0
+        for level in range(5):
+            v = cones.variable()
+            square = cones.power(v, s, 2)
+            cones.require(square + 2 * v >= size)
+            cost, size = cost + 2**level * square, v
+        return cost + 2**5 * cones.power(size, 2 * s + 4 * size / 3, 2)
+
 
 @dataclass(frozen=True)
 class UserCurve(Curve):
@@ -192,6 +248,10 @@ class UserCurve(Curve):
             if isinstance(function, torch.nn.Module) or function(one).requires_grad:
                 return UserCurve(function)  # It may change.
         return UserCurve(function, UserCurve(function).inverse(one, one).item())
+
+    @property
+    def regular(self) -> bool:
+        return False
 
     def unit(self, theta: Tensor) -> Tensor:
         return super().unit(theta) if self.at_one is None else torch.full_like(theta, self.at_one)

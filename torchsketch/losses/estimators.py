@@ -11,7 +11,8 @@ from torch import Tensor
 from .. import _inputs
 from .base import Loss
 from .curves import CappedPower, FairCurve, Hyperbola
-from .form import ABSOLUTE, Form
+from .piecewise import ABSOLUTE
+from .smooth import Smooth
 
 
 class Huber(Loss):
@@ -26,7 +27,7 @@ class Huber(Loss):
     def __init__(self, delta: float | Tensor = 1.0) -> None:
         super().__init__()
         self._hold("delta", delta)
-        self.form = Form("sum", CappedPower(2.0))
+        self.form = Smooth(CappedPower(2.0))
 
 
 class PowerHuber(Loss):
@@ -38,7 +39,7 @@ class PowerHuber(Loss):
         super().__init__()
         self.p = _inputs.real("p", p, 1, sys.float_info.max)
         self._hold("delta", delta)
-        self.form = Form("sum", CappedPower(self.p))
+        self.form = Smooth(CappedPower(self.p))
         if self.p == 1:
             self.form, self._parameter = ABSOLUTE, None
 
@@ -48,7 +49,7 @@ class L1L2(Loss):
 
     def __init__(self) -> None:
         super().__init__()
-        self.form = Form("sum", Hyperbola())
+        self.form = Smooth(Hyperbola())
 
 
 class Fair(Loss):
@@ -59,4 +60,4 @@ class Fair(Loss):
     def __init__(self, c: float | Tensor = 1.0) -> None:
         super().__init__()
         self._hold("c", c)
-        self.form = Form("sum", FairCurve())
+        self.form = Smooth(FairCurve())

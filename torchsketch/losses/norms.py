@@ -1,10 +1,20 @@
 """The Lp norms and the quantile loss."""
 
+import math
+
 from torch import Tensor
 
 from .. import _inputs
 from .base import Loss
-from .form import SQUARES, Form, lp_form
+from .curves import Power
+from .form import Form
+from .piecewise import ABSOLUTE, Linear, Maximum
+from .smooth import SQUARES, Norm
+
+
+def lp_form(p: float) -> Form:
+    """The Lp norm, to which a ridge is added as it is."""
+    return ABSOLUTE if p == 1 else Maximum() if p == math.inf else Norm(Power(p))
 
 
 class Lp(Loss):
@@ -61,4 +71,4 @@ class Quantile(Loss):
     def __init__(self, tau: float | Tensor = 0.5) -> None:
         super().__init__()
         self._hold("tau", tau, 1)
-        self.form = Form("linear")
+        self.form = Linear()

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from .. import _inputs
 from .base import Loss
 from .curves import UserCurve
-from .form import Form, lp_form
-from .norms import Quantile
+from .form import Form
+from .norms import Quantile, lp_form
+from .smooth import Norm
 
 
 class Orlicz(Loss):
@@ -36,9 +37,9 @@ class Orlicz(Loss):
                 f"f must be a symmetric loss such as Huber(1.0), or a function; got {f!r}"
             )
         if not isinstance(f, Loss):
-            form = Form("norm", UserCurve.of(f))
+            form: Form = Norm(UserCurve.of(f))
         else:
-            form = lp_form(f.form.p) if f.form.p else Form("norm", f.form.curve)
+            form = lp_form(f.form.p) if f.form.p else Norm(f.form.curve)
         self.f = f
         self.form = replace(form, mean=reduction == "mean")
 

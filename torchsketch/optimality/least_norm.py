@@ -1,32 +1,25 @@
 """The choice among the equally good coefficients of a rank-deficient table."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from .._transforms import with_value
+from .._transforms import tracked, with_value
 from ..problem.basis import identity, kept_columns
-from ..problem.table import Table
+from ..problem.problem import Problem
+from ..problem.solution import Solution
 
 
-def least_norm(
-    x: Tensor, basis: Tensor, rank: Tensor, counted: int, tables: Sequence[tuple[Table, Tensor]]
-) -> Tensor:
-    """Move x within the null space so that its first `counted` entries have the least norm.
-
-    With the weighted `tables` given, the null space follows their derivatives.
-    """
-    kept = kept_columns(basis, rank)
+def least_norm(problem: Problem, found: Solution, x: Tensor) -> Tensor:
+    """Move x to its coefficients' least norm, in a null space that follows A's derivatives."""
+    table, basis, counted = problem.table, found.basis, problem.counted
+    kept = kept_columns(basis, found.rank)
     null, T = basis.masked_fill(kept, 0), basis * kept
-    if tables:
+    if tracked(table.values):
         # The null vectors solve Q^T A N = 0, with Q = A T held constant.
-        moved = basis.new_zeros(())
-        for design, w in tables:
-            for rows, block in design.blocks():
-                weighted = (block @ T * w[:, rows, None]).detach()
-                moved = moved + weighted.mT @ (block @ basis)
-        moved = tables[0][0].shards.total(moved)
+        moved, w = basis.new_zeros(()), problem.row_scale() ** 2
+        for rows, block in table.blocks():
+            moved = moved + (block @ T * w[:, rows, None]).detach().mT @ (block @ basis)
+        moved = table.shards.total(moved)
         square = moved * kept + identity(T) * ~kept
         null = with_value(null, -T @ torch.linalg.solve_ex(square, moved * ~kept).result)
     size = null[:, :counted].detach().abs().sum(1, keepdim=True)

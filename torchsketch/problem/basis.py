@@ -5,6 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .problem import Problem
+from .solution import Stopping
+
 
 class Basis(NamedTuple):
     """Coordinates z in which the table is orthonormal: x = V R^-1 z.
@@ -38,7 +41,7 @@ def identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
-def _pivots(R: Tensor, tol: float, steps: int) -> tuple[Tensor, Tensor]:
+def pivots(R: Tensor, tol: Tensor | float, steps: int) -> tuple[Tensor, Tensor]:
     """Column order and rank, by Gram-Schmidt that takes the first column near the largest."""
     count, d = R.shape[0], R.shape[-1]
     place = (d + torch.arange(d, device=R.device)).repeat(count, 1)
@@ -58,9 +61,14 @@ def _pivots(R: Tensor, tol: float, steps: int) -> tuple[Tensor, Tensor]:
 
 
 def orthonormalise(
-    M: Tensor, tol: float, floor: Tensor | None = None, form_q: bool = True
+    M: Tensor, ridge: Tensor | None, tol: Tensor | float, floor: Tensor | None, form_q: bool = True
 ) -> Basis:
-    """The basis of finite tables (G, n, d). `floor` (G, d) adds to the columns' norms."""
+    """The basis of finite tables (G, n, d), over rows sqrt(`ridge`) of the identity.
+
+    `floor` (G, d) adds to the columns' norms. `tol` may differ between tables.
+    """
+    M = M if ridge is None else torch.cat([M, torch.diag_embed(ridge.sqrt())], 1)
+    tol = M.new_zeros(len(M)) + tol
     n, d = M.shape[1:]
     M = torch.nn.functional.pad(M, (0, 0, 0, max(0, d - n))) if n < d else M
     top = torch.maximum(M.amax(1, keepdim=True), -M.amin(1, keepdim=True))
@@ -78,7 +86,8 @@ def orthonormalise(
     doubtful = (~(inverse.norm(dim=(1, 2)) * tol < 1)).tolist()
     if any(doubtful):
         index = torch.tensor([i for i, flag in enumerate(doubtful) if flag], device=M.device)
-        order, rank[index] = _pivots(R[index], tol, min(n, d))
+        tol = tol[index, None]
+        order, rank[index] = pivots(R[index], tol, min(n, d))
         turn, pivoted = torch.linalg.qr(R[index].take_along_dim(order[:, None], 2))
         kept = kept_columns(R, rank[index])
         if form_q:
@@ -89,19 +98,17 @@ def orthonormalise(
         )
         solved = torch.linalg.solve_triangular(R[index], eye, upper=True)
         # Noise in a null vector would be magnified by a column of a much smaller scale.
-        inverse[index] = solved.masked_fill(~kept & (solved.abs() <= tol), 0)
+        inverse[index] = solved.masked_fill(~kept & (solved.abs() <= tol[..., None]), 0)
     return Basis(Q[:, :n] if form_q else Q, R, V, rank, V @ inverse)
 
 
-def stacked_basis(
-    A: Tensor, rows: Tensor, ridge: Tensor | None, shift: Tensor | None, tol: float
-) -> Basis:
-    """The basis of A with its rows scaled by `rows`, over rows sqrt(`ridge`) of the identity."""
-    M = A * rows[..., None]
-    if ridge is not None:
-        M = torch.cat([M, torch.diag_embed(ridge.sqrt())], 1)
-    floor = None if shift is None else shift.abs() * rows.norm(dim=1, keepdim=True)
-    return orthonormalise(M, tol, floor)
+def basis_of(problem: Problem, stopping: Stopping) -> Basis:
+    """The basis of a dense, finite problem's scaled rows, over its ridge's."""
+    table, rows, ridge = problem.table, problem.row_scale(), problem.ridge
+    floor = None if table.shift is None else table.shift.abs() * rows.norm(dim=1, keepdim=True)
+    tol = stopping.rank_tol(table.n, table.width, table.dtype, ridge)
+    ridge = None if ridge is None else problem.form.ridge_curvature * ridge
+    return orthonormalise(table.values * rows[..., None], ridge, tol, floor)
 
 
 def solve_definite(H: Tensor, dropped: Tensor) -> "Cholesky":

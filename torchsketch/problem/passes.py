@@ -9,10 +9,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._transforms import tracked
 from ..backends import Matrix, multiply
 from ..backends.interface import TablePasses
 from ..backends.portable import sketches as portable
-from .table import Table
+from .table import BLOCK_ENTRIES, Table
 
 
 def draws(kind: str, like: Tensor, m: int, n: int, offset: int, seed: int, stream: int) -> Tensor:
@@ -25,39 +26,24 @@ def draws(kind: str, like: Tensor, m: int, n: int, offset: int, seed: int, strea
 class Passes:
     """The portable passes."""
 
-    def __init__(self, design: Table) -> None:
-        self.design, self.shards = design, design.shards
+    def __init__(self, table: Table) -> None:
+        self.table, self.shards = table, table.shards
 
     def _each(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Tensor:
-        out = self.design.values.new_empty(self.design.n, dtype=dtype)
-        for rows, block in self.design.blocks():
+        out = self.table.values.new_empty(self.table.n, dtype=dtype)
+        for rows, block in self.table.blocks():
             out[rows] = function(block[0])
         return out
 
     def times(self, x: Tensor) -> Tensor:
-        design = self.design
-        if design.pattern is not None or (not design.intercept and design.values.dtype == x.dtype):
-            return design.times(x[None, None])[0, 0]
+        table = self.table
+        if table.pattern is not None or (not table.intercept and table.values.dtype == x.dtype):
+            return table.times(x[None, None])[0, 0]
         return self._each(lambda block: block @ x, x.dtype)
 
     def pull(self, y: Tensor, w: Tensor) -> Tensor:
         """A^T (w y)."""
-        return self.shards.total(self.design.pull((w * y)[None, None])[0, 0])
-
-    def normal(self, x: Tensor, b: Tensor, w: Tensor) -> Tensor:
-        """For k fits x (k, d) and r = b - A x: [A^T (w r), sum w r^2], (k, d + 1)."""
-        design = self.design
-        if design.pattern is not None:
-            r = b - design.times(x[None])[0]
-            return self.shards.total(
-                torch.cat([design.pull((w * r)[None])[0], (r * r) @ w[:, None]], 1)
-            )
-        sums = x.new_zeros(len(x), design.width + 1)
-        for rows, block in design.blocks():
-            r = torch.addmm(b[:, rows], x, block[0].T, alpha=-1)
-            y = w[rows] * r
-            sums += torch.cat([y @ block[0], (y * r).sum(1, keepdim=True)], 1)
-        return self.shards.total(sums)
+        return self.shards.total(self.table.pull((w * y)[None, None])[0, 0])
 
     def signs(
         self, x: Tensor, b: Tensor, w: Tensor, slopes: tuple[float, float], inverse: Tensor
@@ -71,39 +57,39 @@ class Passes:
         r = fitted.neg_().add_(b)
         scores = (r * inverse).float()
         y = w * torch.where(scores < 0, r.new_full((), slopes[0]), slopes[1])
-        sums = torch.cat([self.design.pull(y[None, None])[0, 0], torch.stack([y @ r, size])])
+        sums = torch.cat([self.table.pull(y[None, None])[0, 0], torch.stack([y @ r, size])])
         return scores, self.shards.total(sums)
 
     def norms(self, T: Tensor) -> Tensor:
         """The float32 norm of each row times T."""
-        if self.design.pattern is None:
+        if self.table.pattern is None:
             return self._each(lambda block: (block @ T).norm(dim=1), torch.float32)
-        squares = T.new_zeros(self.design.n)
+        squares = T.new_zeros(self.table.n)
         for column in T.T:
             squares += self.times(column) ** 2
         return squares.sqrt().float()
 
     def sketch(self, key: int, m: int, nnz: int, scale: Tensor) -> Tensor:
         """A sparse sign sketch of the rows times `scale`, for m a multiple of nnz."""
-        design, offset = self.design, self.shards.offset
-        out = scale.new_zeros(m, design.width)
-        if design.pattern is None:
-            for rows, block in design.blocks():
+        table, offset = self.table, self.shards.offset
+        out = scale.new_zeros(m, table.width)
+        if table.pattern is None:
+            for rows, block in table.blocks():
                 index = torch.arange(rows.start, rows.stop, device=out.device) + offset
                 for target, sign in portable.placements(key, index, m, nnz, out.dtype):
                     out.index_add_(0, target, block[0] * (sign * scale[rows])[:, None])
             return self.shards.total(out)
-        index = torch.arange(design.n, device=out.device) + offset
+        index = torch.arange(table.n, device=out.device) + offset
         for target, sign in portable.placements(key, index, m, nnz, out.dtype):
-            out[:, : design.d] = design.sparse.add_to(out[:, : design.d], target, sign * scale)
-            if design.intercept:
+            out[:, : table.d] = table.sparse.add_to(out[:, : table.d], target, sign * scale)
+            if table.intercept:
                 out[:, -1].index_add_(0, target, sign * scale)
         return self.shards.total(out)
 
 
 class _Fused(Passes):
-    def __init__(self, design: Table, loops: TablePasses) -> None:
-        super().__init__(design)
+    def __init__(self, table: Table, loops: TablePasses) -> None:
+        super().__init__(table)
         self.loops = loops
 
     def times(self, x: Tensor) -> Tensor:
@@ -111,11 +97,6 @@ class _Fused(Passes):
 
     def pull(self, y: Tensor, w: Tensor) -> Tensor:
         return self.shards.total(self.loops.pull(y, w))
-
-    def normal(self, x: Tensor, b: Tensor, w: Tensor) -> Tensor:
-        if len(x) > 1:
-            return super().normal(x, b, w)
-        return self.shards.total(self.loops.normal(x[0], b[0], w)[None])
 
     def signs(
         self, x: Tensor, b: Tensor, w: Tensor, slopes: tuple[float, float], inverse: Tensor
@@ -130,10 +111,48 @@ class _Fused(Passes):
         return self.shards.total(self.loops.sketch(key, self.shards.offset, m, nnz, scale))
 
 
-def passes_over(design: Table) -> Passes:
-    """The fastest passes for a design that holds one table."""
-    if design.pattern is None and design.dtype == torch.float64:
-        shift = design.shift[0] if design.intercept and design.shift is not None else None
-        if loops := design.backend.passes(design.values[0], shift, design.intercept):
-            return _Fused(design, loops)
-    return Passes(design)
+def passes_over(table: Table) -> Passes:
+    """The fastest passes for a table that holds one table."""
+    if table.pattern is None and table.dtype == torch.float64:
+        shift = table.shift[0] if table.intercept and table.shift is not None else None
+        if loops := table.backend.passes(table.values[0], shift, table.intercept):
+            return _Fused(table, loops)
+    return Passes(table)
+
+
+def _fused(table: Table, k: int) -> TablePasses | None:
+    """The back end's passes, where they beat products with blocks: one large fit."""
+    if len(table.values) * k > 1 or table.n * table.width <= BLOCK_ENTRIES // 4:
+        return None
+    return getattr(passes_over(table), "loops", None)
+
+
+def predictions(table: Table, x: Tensor) -> Tensor:
+    """A x (G, k, n), differentiable where that is due."""
+    if not tracked(x, table.values) and (loops := _fused(table, x.shape[1])):
+        return loops.times(x[0, 0])[None, None]
+    return table.times(x)
+
+
+def residuals_and_pull(table: Table, x: Tensor, b: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """b - A x, and A^T y over the local rows."""
+    if loops := _fused(table, x.shape[1]):
+        r, pulled = loops.residuals(x[0, 0], b[0, 0], y[0, 0])
+        return r[None, None], pulled[None, None]
+    return table.times(x).neg_().add_(b), table.pull(y)
+
+
+def normal_sums(table: Table, x: Tensor, b: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
+    """For r = b - A x: A^T (w r) and sum w r^2 over all ranks, (G, k, width) and (G, k, 1)."""
+    if loops := _fused(table, x.shape[1]):
+        sums = loops.normal(x[0, 0], b[0, 0], w[0])[None, None]
+    else:
+        sums = x.new_zeros(*x.shape[:2], table.width + 1)
+        whole = table.pattern is not None
+        for rows in [slice(None)] if whole else table.slices():
+            part = table if whole else Table(table.block(rows), table.dtype)
+            r = b[..., rows] - part.times(x)
+            y = w[:, None, rows] * r
+            sums += torch.cat([part.pull(y), (y * r).sum(-1, keepdim=True)], -1)
+    sums = table.shards.total(sums)
+    return sums[..., :-1], sums[..., -1:]

@@ -1,99 +1,131 @@
-"""What a solver is given and what it returns."""
+"""What is to be minimised, in the one layout that reductions, solvers and the checker all take."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..losses.form import Form
-
-Progress = Callable[[int, float], object]
+from ..losses.sums import Sum
+from .passes import predictions
+from .table import Table
 
 
 class Problem(NamedTuple):
-    """Minimise `form(b - A x) + sum(ridge x^2)` for each of G tables and each of its k targets."""
+    """Minimise `form(b - A x) + sum(ridge x^2)`, in float64, for G tables with k targets each."""
 
-    A: Tensor
-    """(G, n, d), with any intercept as an ordinary column."""
+    form: Form
+    table: Table
     b: Tensor
-    """(G, k, n), in the type to compute in."""
+    """(G, k, n), over the local rows."""
     w: Tensor
     """(G, n)."""
     theta: Tensor
-    """(G, k, 1)."""
-    ridge: Tensor | None = None
-    """(G, d)."""
-    shift: Tensor | None = None
-    """(G, d): what was subtracted from each column, which counts toward its rounding error."""
-    start: Tensor | None = None
-    """(G, k, d): a first guess. Without one, solvers start from least squares."""
+    """(G, k, 1); for a sum of losses, (G, k, terms)."""
+    ridge: Tensor | None
+    """(G, width)."""
+    counted: int
+    """How many leading columns are coefficients: the rest, such as an intercept, are free."""
+
+    @property
+    def tensors(self) -> tuple[Tensor | None, ...]:
+        return self.table.values, self.table.shift, self.b, self.w, self.theta, self.ridge
+
+    def holding(self, *tensors: Tensor | None) -> "Problem":
+        values, shift, b, w, theta, ridge = tensors
+        assert values is not None and b is not None and w is not None and theta is not None
+        table = self.table.holding(values, shift)
+        return Problem(self.form, table, b, w, theta, ridge, self.counted)
+
+    def tables(self, index: slice | Tensor) -> "Problem":
+        return self.holding(*(t if t is None else t[index] for t in self.tensors))
+
+    def dense(self) -> "Problem":
+        """With all the rows of all ranks, and any intercept as an ordinary column."""
+        gather = self.table.shards.gather
+        table = Table(gather(self.table.block(), 1), self.table.dtype, shift=self.table.shift)
+        return self._replace(table=table, b=gather(self.b, -1), w=gather(self.w, -1))
+
+    def finite(self) -> tuple["Problem", Tensor]:
+        """A dense problem with zeros for NaN and infinity, and (G, k, 1) with NaN where any was."""
+        poison = (self.table.values * 0).sum((1, 2))[:, None, None] + (self.b * 0).sum(
+            2, keepdim=True
+        )
+        clean = (t if t is None else t.nan_to_num(0, 0, 0) for t in self.tensors[:3])
+        return self.holding(*clean, *self.tensors[3:]), poison
+
+    def members(self, index: Tensor | None = None) -> "Problem":
+        """Dense tables with one target each. Member i is target i % k of table i // k."""
+        whole, (count, k, _) = self.dense(), self.b.shape
+        if index is None and k == 1:
+            return whole
+        index = torch.arange(count * k, device=self.b.device) if index is None else index
+        b, theta = (t[index // k, index % k, None] for t in (whole.b, self.theta))
+        values, shift, _, w, _, ridge = whole.tensors
+        values, shift, w, ridge = (
+            t if t is None else t[index // k] for t in (values, shift, w, ridge)
+        )
+        return whole.holding(values, shift, b, w, theta, ridge)
+
+    def rows(self, index: Tensor, factor: Tensor | None = None) -> "Problem":
+        """As `members`, on rows `index` (G, k, m) of the whole table.
+
+        `factor` multiplies their weights. A negative index gives a row with no weight.
+        """
+        table, (_, k, m) = self.table, index.shape
+        A = table.pick(index.flatten(1)).reshape(-1, m, table.width)
+        b, w = table.pick_from(self.b, index), table.pick_from(self.w[:, None], index)
+        w = w if factor is None else w * factor
+        ridge, shift = (
+            t if t is None else t.repeat_interleave(k, 0) for t in (self.ridge, table.shift)
+        )
+        tensors = b.reshape(-1, 1, m), w.flatten(0, 1), self.theta.flatten(0, 1)[:, None], ridge
+        return Problem(self.form, Table(A, table.dtype, shift=shift), *tensors, self.counted)
+
+    def terms(self) -> list["Problem"]:
+        """Undo `stacked`."""
+        if not isinstance(self.form, Sum):
+            return [self]
+        table, parts = self.table, self.form.each(self.theta, self.b, self.w, self.table.values.mT)
+        return [
+            Problem(form, table.holding(A.mT, table.shift), b, w, theta, self.ridge, self.counted)
+            for form, theta, b, w, A in parts
+        ]
+
+    def row_scale(self) -> Tensor:
+        """The rows' scales (G, n) in a basis. Each term of a sum gets an equal say."""
+        if not isinstance(self.form, Sum):
+            return self.form.rows(self.w)
+        rows = self.form.rows(self.w)
+        lengths = (self.table.values.norm(dim=2) * rows).split(self.form.sizes, 1)
+        sizes: Tensor = torch.cat([v.norm(dim=1, keepdim=True).expand_as(v) for v in lengths], 1)
+        return rows * (sizes[:, :1].masked_fill(sizes[:, :1] == 0, 1) / sizes).nan_to_num(1, 1)
+
+    def penalty(self, x: Tensor) -> Tensor:
+        """The ridge's part (G, k, 1) of the objective."""
+        assert self.ridge is not None
+        return (self.ridge[:, None] * x * x).sum(-1, keepdim=True)
+
+    def objective(self, x: Tensor, loss: Tensor | None = None) -> Tensor:
+        """The objective (G, k) at x (G, k, width). A `loss` that is known already saves work."""
+        shards = self.table.shards
+        r = self.b - predictions(self.table, shards.share(x))
+        loss = self.form.value(r, self.w[:, None], self.theta, shards, loss)
+        return (loss if self.ridge is None else self.form.objective(loss, self.penalty(x)))[..., 0]
 
 
-class Solution(NamedTuple):
-    """A member with non-finite data has NaN for `x`, `value` and `gap`."""
-
-    x: Tensor
-    """(G, k, d)."""
-    value: Tensor
-    """(G, k), with the ridge."""
-    gap: Tensor
-    iterations: Tensor
-    basis: Tensor
-    """(G, d, d). A times its first `rank` columns is well conditioned; times the rest, zero."""
-    rank: Tensor
-    """(G,)."""
-    active: Tensor | None = None
-    """(G, k, d): for a linear loss with no ridge, the rows at the vertex; -1 beyond the rank."""
-    dual: Tensor | None = None
-    """(G, k, n): for a linear loss, the slope that each row takes, before its weight."""
-
-
-def default_tol(dtype: torch.dtype) -> float:
-    return 1e-9 if dtype == torch.float64 else 1e-5
-
-
-@dataclass(frozen=True)
-class Stopping:
-    """When to stop, and how exact the data is."""
-
-    tol: float
-    max_iter: int = 100
-    rescue: bool = True
-    """Give a member that stalls to a sturdier method. A caller's own `max_iter` rules that out."""
-    polish: bool = True
-    """Go on past `tol` until the coefficients settle. One huge outlier can dominate the objective,
-    so that a small gap alone says little about them."""
-    data_eps: float = torch.finfo(torch.float64).eps
-    progress: Progress | None = None
-    gain: float = 0.0
-    """For a rough step in a linear loss: stop once the slack is this share of the gain."""
-
-    def rank_tol(self, n: int, d: int, dtype: torch.dtype) -> float:
-        """A unit column this close to the span of the others is dependent, up to rounding."""
-        growth = math.sqrt(n) * (4 if dtype == torch.float64 else 1 / 8)
-        return 4 * math.sqrt(d) * self.data_eps + growth * torch.finfo(dtype).eps
-
-    def report(self, iteration: int, gap: float) -> None:
-        if self.progress is not None:
-            self.progress(iteration, gap)
-
-
-def relative_gap(excess: Tensor, value: Tensor, noise: Tensor) -> Tensor:
-    """A bound on value / optimum - 1 from one on value - optimum, forgiving `noise` of rounding."""
-    excess = (torch.minimum(excess.nan_to_num(math.inf, math.inf), value) - noise).clamp_min(0)
-    return torch.where(excess == 0, 0, excess / (value - noise - excess).clamp_min(0))
-
-
-def reach(form: Form, theta: Tensor, n: int) -> Tensor:
-    """For a linear loss, a bound on the distance to the optimum over the objective.
-
-    Distance is in an orthonormal basis, where it is at most the sum of two residuals' norms. A dual
-    point that misses its equality constraint by e therefore overstates the optimum by at most
-    norm(e) * reach * objective. A zero slope occurs only in the linear form of the maximum, where
-    each residual is at most twice the objective.
-    """
-    low, high = form.slopes(theta)
-    return torch.where(low == 0, 4 * math.sqrt(n), 2 / torch.minimum(-low, high))
+def stacked(terms: Sequence[Problem]) -> Problem:
+    """The sum of the terms' losses, with the first's ridge. Narrower tables get zero columns."""
+    first, width = terms[0], max(term.table.width for term in terms)
+    if len(terms) == 1:
+        return first
+    A = torch.cat([pad(term.table.block(), (0, width - term.table.width)) for term in terms], 1)
+    shift, ridge = (
+        t if t is None else pad(t, (0, width - t.shape[1]))
+        for t in (first.table.shift, first.ridge)
+    )
+    form = Sum(forms=tuple(t.form for t in terms), sizes=tuple(t.table.n for t in terms))
+    b, w, theta = (torch.cat(parts, -1) for parts in zip(*(t[2:5] for t in terms), strict=True))
+    return Problem(form, Table(A, A.dtype, shift=shift), b, w, theta, ridge, first.counted)

@@ -81,22 +81,30 @@ class Table:
     def holding(self, values: Tensor, shift: Tensor | None) -> "Table":
         return replace(self, values=values, shift=shift)
 
-    def table(self, index: int) -> "Table":
+    def part(self, index: int) -> "Table":
         one = slice(index, index + 1)
         return self.holding(self.values[one], None if self.shift is None else self.shift[one])
 
-    def with_intercept(self, w: Tensor) -> "Table":
-        """Add the constant column, and shift the others by the median of a few weighted rows."""
-        if self.pattern is not None:
-            return replace(self, intercept=True)
-        index = torch.arange(0, self.all_rows, -(-self.all_rows // 9), device=w.device)
+    def with_intercept(self, b: Tensor, w: Tensor) -> tuple["Table", Tensor]:
+        """Add the constant column, and shift the others by the median of a few weighted rows.
+
+        Also returns a level (G, k, 1) to take from b. It is the least in size of those rows'
+        targets, or 0 if their signs differ, so that no outlier can cost the others their digits.
+        """
+        index = torch.arange(0, self.all_rows, -(-self.all_rows // 17), device=w.device)
         index = index.expand(len(w), -1)
+        counted = self.pick_from(w.detach(), index)[:, None] > 0
+        targets = self.pick_from(b.detach(), index[:, None])
+        low = targets.where(counted, torch.inf).amin(2, keepdim=True)
+        high = targets.where(counted, -torch.inf).amax(2, keepdim=True)
+        level = (low.clamp_min(0) + high.clamp_max(0)).nan_to_num(0, 0, 0)
+        if self.pattern is not None:
+            return replace(self, intercept=True), level
         rows = self.holding(self.values.detach(), None).pick(index)
-        counted = self.pick_from(w.detach(), index)[..., None] > 0
         # A median that skips the rows without weight, as sorting can give on any device.
-        ordered = torch.where(counted, rows, torch.inf).sort(1).values
-        shift = ordered.take_along_dim(counted.sum(1, keepdim=True) // 2, 1)[:, 0]
-        return replace(self, intercept=True, shift=pad(shift.nan_to_num(0, 0, 0), (0, 1)))
+        ordered = torch.where(counted.mT, rows, torch.inf).sort(1).values
+        shift = ordered.take_along_dim(counted.sum(2, keepdim=True) // 2, 1)[:, 0]
+        return replace(self, intercept=True, shift=pad(shift.nan_to_num(0, 0, 0), (0, 1))), level
 
     def _finish(self, rows: Tensor) -> Tensor:
         rows = rows.to(self.dtype)
@@ -142,26 +150,38 @@ class Table:
         vectors = pad(vectors, (0, 1)) if self.n == 0 else vectors
         return self.shards.pick(lambda local: vectors.take_along_dim(local, -1), index, self.n)
 
-    def times(self, x: Tensor) -> Tensor:
-        """The predictions, in one product with A as it is stored."""
-        coef = x.narrow(-1, 0, self.d)
-        if self.pattern is None:
-            out = (coef.to(self.values.dtype) @ self.values.mT).to(self.dtype)
-        else:
-            out = self.sparse.times(coef)
-        return out + self.offset(x)[..., None] if self.intercept else out
+    def scatter(self, values: Tensor, index: Tensor) -> Tensor:
+        """The transpose of `pick_from`: vectors over the local rows, with `values` at `index`."""
+        local = index - self.shards.offset
+        values, out = (
+            values * ((local >= 0) & (local < self.n)),
+            values.new_zeros(*index.shape[:-1], self.n),
+        )
+        return out.scatter_add(-1, local.clamp(0, self.n - 1), values) if self.n else out
 
-    def offset(self, x: Tensor) -> Tensor:
-        """The intercept (G, k) in A's own coordinates."""
-        return x[..., -1] if self.shift is None else x[..., -1] - (x * self.shift[:, None]).sum(-1)
+    def times(self, x: Tensor) -> Tensor:
+        """The predictions for the local rows."""
+        if self.pattern is not None:
+            out = self.sparse.times(x.narrow(-1, 0, self.d))
+            return out + x[..., -1:] if self.intercept else out
+        if not self.intercept and self.values.dtype == self.dtype:
+            return x @ self.values.mT
+        return torch.cat([x @ block.mT for _, block in self.blocks()], -1)
+
+    def peaks(self, w: Tensor, step: int = 1) -> Tensor:
+        """Each column's largest size (G, 1, width), over every `step`-th row that has weight."""
+        out = w.new_zeros(len(w), 1, self.width)
+        for rows in self.slices(BLOCK_ENTRIES * step) if self.n else []:
+            index = torch.arange(rows.start, rows.stop, step, device=w.device).expand(len(w), -1)
+            sizes = self.take(index).abs_().mul_(w[:, rows.start : rows.stop : step, None] > 0)
+            out = torch.maximum(out, sizes.amax(1, keepdim=True))
+        return self.shards.max(out[..., None])[..., 0]
 
     def pull(self, y: Tensor) -> Tensor:
         """The transpose's product with y, over the local rows."""
         if self.pattern is None:
-            parts = [
-                y.narrow(-1, rows.start, block.shape[1]) @ block for rows, block in self.blocks()
-            ]
-            return torch.stack(parts).sum(0)
+            parts = [y.narrow(-1, rows.start, A.shape[1]) @ A for rows, A in self.blocks()]
+            return sum(parts[1:], parts[0])
         out = self.sparse.pull(y)
         return torch.cat([out, y.sum(-1, keepdim=True)], -1) if self.intercept else out
 

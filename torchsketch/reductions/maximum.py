@@ -1,30 +1,94 @@
-"""Tall L-infinity fits: find the few rows that decide them, by adding the worst ones in rounds."""
+"""The largest residual: as a linear loss, and on a tall table by the few rows that decide it."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..problem.problem import Stopping
-from ..regression.task import Outcome, Task
+from .._transforms import opaque
+from ..losses.piecewise import HINGE, Maximum
+from ..optimality.certify import certify
+from ..problem.passes import predictions
+from ..problem.problem import Problem, stacked
+from ..problem.solution import Reduction, Solution, Solver, Stopping
+from ..problem.table import Table
 from ..sampling.coreset import row_shares, sample
 
 
-def deciding_rows(task: Task, fit: Callable[[Task], Outcome], stopping: Stopping) -> Tensor:
+def _as_hinges(problem: Problem, extra: int) -> Problem:
+    """The same fit under `HINGE`, with `extra` new columns, of which the last is for t.
+
+    max abs(r) is the least t + 2 sum (r - t)_+ + 2 sum (-r - t)_+, since moving t below the
+    maximum costs more than it saves. The last row gives the term t.
+    """
+    _, table, b, w, theta, ridge, counted = problem.dense()
+    A = pad(pad(torch.cat([table.values, -table.values], 1), (0, extra - 1)), (0, 1), value=1.0)
+    last = pad(A.new_full((len(A), 1, 1), -1 / HINGE.factor), (A.shape[2] - 1, 0))
+    b, w = pad(torch.cat([b, -b], -1), (0, 1)), (w > 0).to(b.dtype).repeat(1, 2)
+    ridge, shift = (t if t is None else pad(t, (0, extra)) for t in (ridge, table.shift))
+    table, w = Table(torch.cat([A, last], 1), A.dtype, shift=shift), pad(w, (0, 1), value=1.0)
+    return Problem(HINGE, table, b, w, torch.ones_like(theta), ridge, counted)
+
+
+def epigraph(problem: Problem) -> Reduction:
+    """The problem with hinges, and one more free column, for each maximum in it."""
+    terms, extra, width = problem.terms(), 0, problem.table.width
+    for i, term in enumerate(terms):
+        if isinstance(term.form, Maximum):
+            terms[i] = _as_hinges(term, extra := extra + 1)
+    if not extra:
+        return problem, lambda found: found
+
+    def lift(found: Solution) -> Solution:
+        fields = found.iterations, found.basis[:, :width], found.rank - extra
+        return Solution(found.x[..., :width], None, *fields, gap=found.gap)
+
+    return stacked(terms), lift
+
+
+def _deciding_rows(problem: Problem, fit: Solver, stopping: Stopping) -> Tensor:
     """Rows (G, k, m) whose fit leaves no other row a larger residual. A -1 fills unused places."""
-    design, shards = task.design, task.design.shards
-    size = min(20 * design.width + 100, design.all_rows - 1)
-    counted = (task.w > 0).to(task.b.dtype)
-    shares = row_shares("leverage", design, counted, task.form, 0, stopping)
-    index = sample(shares[:, None], design, size, 0, 0)[0].expand(-1, task.b.shape[1], -1)
+    table, shards, k = problem.table, problem.table.shards, problem.b.shape[1]
+    size = min(20 * table.width + 100, table.all_rows - 1)
+    shares = row_shares("leverage", table, problem.w, problem.form, 0, stopping)
+    index = sample(shares[:, None], table, size, 0, 0)[0].expand(-1, k, -1)
     for _ in range(stopping.max_iter):
-        x = fit(task.rows(index)).regrouped(index.shape[1]).x
-        r = (task.b - task.predictions(x)).abs_().mul_(counted[:, None])
-        inside = design.pick_from(r, index).amax(-1, keepdim=True)
-        worst, rows = r.topk(min(size, design.n))
+        x = fit(_as_hinges(problem.rows(index), 1), stopping).regrouped(k).x[..., :-1]
+        r = (problem.b - predictions(table, x)).abs_().mul_(problem.w[:, None])
+        inside = table.pick_from(r, index).amax(-1, keepdim=True)
+        worst, rows = r.topk(min(size, table.n))
         worst, order = shards.gather(worst, -1).topk(size)
         rows = shards.gather(rows + shards.offset, -1).take_along_dim(order, -1)
         if not (worst > inside).any():
             break
         index = torch.cat([index, rows.masked_fill(~(worst > inside), -1)], -1)
     return index
+
+
+def deciding_rows(problem: Problem, fit: Solver, stopping: Stopping) -> Reduction:
+    """A tall maximum as the hinges of its worst rows. The lift certifies on all the rows."""
+    quiet, k = replace(stopping, progress=None), problem.b.shape[1]
+    index = opaque(lambda *t: [_deciding_rows(problem.holding(*t), fit, quiet)], *problem.tensors)[
+        0
+    ]
+
+    def check(
+        index: Tensor, x: Tensor, dual: Tensor, basis: Tensor, rank: Tensor, *tensors: Tensor
+    ) -> Solution:
+        above, below = dual[..., :-1].chunk(2, -1)
+        dual = problem.table.scatter(above - below, index)
+        return certify(problem.holding(*tensors), Solution(x, dual, rank, basis, rank), stopping)[0]
+
+    def lift(found: Solution) -> Solution:
+        found = found.regrouped(k)
+        x, basis = found.x[..., :-1], found.basis[:, :-1]
+        *_, objective, gap = opaque(
+            check, index, x, found.dual, basis, found.rank, *problem.tensors
+        )
+        x = x + 0 * objective[..., None]  # A row that is not finite may have been left out.
+        return Solution(
+            x, None, found.iterations, basis, found.rank - 1, gap=gap, objective=objective
+        )
+
+    return _as_hinges(problem.rows(index), 1), lift

@@ -1,31 +1,34 @@
-"""One solve on a sketch or a coreset of a task."""
+"""One solve on a sketch or a coreset of a problem's rows."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._transforms import opaque
+from ..backends.generator import root
 from ..losses import Loss
-from ..losses.form import SQUARES, lp_form
-from ..problem.problem import Stopping
+from ..losses.form import Form
+from ..losses.norms import lp_form
+from ..losses.piecewise import ABSOLUTE
+from ..losses.smooth import Norm, Squares
+from ..problem.passes import predictions
+from ..problem.problem import Problem
+from ..problem.solution import Reduction, Solution, Solver, Stopping
 from ..problem.table import Table
-from ..regression.exact import fit_exactly
-from ..regression.task import Outcome, Task
 from ..sampling import coreset
 from ..sampling.coreset import Coreset
 from ..sampling.scores import warn_if_rank_lost
 from ..sampling.sketching import sketch_table
-from ..sketches import OrliczEmbedding, Sketch
-
-Solver = Callable[[Task, Stopping], Outcome]
+from ..sketches import GaussianSketch, OrliczEmbedding, Sketch
 
 
 def _same_function(one: Loss, other: Loss) -> bool:
     if one.form.p or other.form.p:
         return one.form.p == other.form.p
-    if (one.form.kind, one.form.curve) != (other.form.kind, other.form.curve):
+    if (type(one.form), one.form.curve) != (type(other.form), other.form.curve):
         return False
     if one.theta is other.theta:
         return True
@@ -44,12 +47,12 @@ def check_fits(sketch: object, loss: Loss) -> None:
     p = loss.form.p
     if _same_function(sketch.loss, loss) if isinstance(sketch, OrliczEmbedding) else sketch.p == p:
         return
-    names = {2.0: ["GaussianSketch", "SparseSketch", "SRHT", "FJLT"], 1: ["CauchySketch"]}.get(
-        p or 0, []
+    names = ["GaussianSketch", "SparseSketch", "SRHT", "FJLT"] * (p == 2) + ["CauchySketch"] * (
+        p == 1
     )
     if p is not None and p <= 2:
         names.append(f"StableSketch(m, p={p:g})")
-    if (p is None and loss.form.kind == "norm") or (p is not None and p <= 2):
+    if (p is None and isinstance(loss.form, Norm)) or (p is not None and p <= 2):
         names.append("an OrliczEmbedding of the same loss")
     raise ValueError(
         f"sketch {type(sketch).__name__} does not embed the loss {' '.join(repr(loss).split())}; "
@@ -57,64 +60,94 @@ def check_fits(sketch: object, loss: Loss) -> None:
     )
 
 
-def summed_over_mean(task: Task, weights: Tensor | None) -> Tensor:
+def _summed_over_mean(problem: Problem, weights: Tensor | None) -> Tensor:
     """A sketch measures the summed norm. This (G, 1) compares it with the mean one, on all ones."""
-    form, design, theta = task.form, task.design, task.theta[:, 0]
-    mass = (
-        torch.full_like(theta, design.all_rows) if weights is None else design.shards.sum(weights)
-    )
-    return (
-        mass ** (1 / form.p) if form.p else form.unit(theta) / form.curve.inverse(1 / mass, theta)
-    )
+    form, table, theta = problem.form, problem.table, problem.theta[:, 0]
+    mass = torch.full_like(theta, table.all_rows) if weights is None else table.shards.sum(weights)
+    if form.p:
+        return mass ** (1 / form.p)
+    return form.curve.unit(theta) / form.curve.inverse(1 / mass, theta)
 
 
-def fit_on_sketch(
-    task: Task, sketch: Sketch, weights: Tensor | None, solver: Solver, stopping: Stopping
-) -> Outcome:
-    """Solve on S [A b] in the norm S embeds into. `weights` are the caller's own, if any."""
-    design, form, ridge = task.design, task.form, task.ridge
-    shards = design.shards
+def _sketched(problem: Problem, sketch: Sketch, weights: Tensor | None) -> Tensor:
+    """S [A b]. `weights` are the caller's own, if any."""
+    shards = problem.table.shards
     if sketch.m is None and shards.group is not None:
         raise ValueError("a sketch over a group needs a size, but m is None")
     scale = None if weights is None else sketch._row_scale(weights, shards.offset)
-    table = sketch_table(sketch, design, task.b, scale)
-    if form.mean and ridge is not None:
-        ridge = ridge * summed_over_mean(task, weights)
-    A, b = table[..., : design.width], table[..., design.width :].mT
-    inner = SQUARES if form.kind == "squares" and sketch.p == 2 else lp_form(sketch.p)
-    small = Table(A, design.dtype, shift=design.shift)
-    w = A.new_ones(()).expand(A.shape[:2])
-    # Each entry of the sketch carries the rounding of a long sum.
-    rounding = stopping.data_eps * (1 + (design.all_rows / A.shape[1]) ** 0.5 / 4)
-    reduced = Task(inner, small, b, w, torch.full_like(task.theta, 0.5), ridge, task.counted)
-    found = solver(reduced, replace(stopping, data_eps=rounding))
-    warn_if_rank_lost(design, task.w, found.rank, stopping)
-    return found
+    return sketch_table(sketch, problem.table, problem.b, scale)
 
 
-def fit_on_coreset(task: Task, sample: Coreset, solver: Solver, stopping: Stopping) -> Outcome:
-    if task.design.all_rows <= sample.m:
-        return solver(task, stopping)
-    k = task.b.shape[1]
+def _on_rows(problem: Problem, form: Form, rows: Tensor, ridge: Tensor | None) -> Problem:
+    """The problem of these unweighted rows of [A b]."""
+    A, b = rows.tensor_split([problem.table.width], -1)
+    w, theta = A.new_ones(()).expand(A.shape[:2]), torch.full_like(problem.theta[..., :1], 0.5)
+    table = Table(A, A.dtype, shift=problem.table.shift)
+    return Problem(form, table, b.mT, w, theta, ridge, problem.counted)
 
-    def choose(seeds: Tensor, *tensors: Tensor | None) -> tuple[Tensor, Tensor]:
-        whole, seed = task.holding(*tensors), int(seeds[0])
+
+def _coreset(problem: Problem, sample: Coreset, fit: Solver, stopping: Stopping) -> Problem:
+    k = problem.b.shape[1]
+
+    def choose(seeds: Tensor, *tensors: Tensor | None) -> tuple[Tensor, ...]:
+        whole, seed = problem.holding(*tensors), int(seeds[0])
         if (seeds != seed).any():
             raise NotImplementedError("vmap over the seeds of a Coreset is not supported")
-        form, design, b, w, theta, _, _ = whole
-        shares = coreset.row_shares(sample.scores, design, w, form, seed, stopping)[:, None]
-        index, factor = (
-            t.expand(-1, k, -1) for t in coreset.sample(shares, design, sample.m, seed, 0)
-        )
+        form, table, b, w, theta, _, _ = whole
+        shares = coreset.row_shares(sample.scores, table, w, form, seed, stopping)[:, None]
+        first = tuple(t.expand(-1, k, -1) for t in coreset.sample(shares, table, sample.m, seed, 0))
         if sample.stages == 1:
-            return index, factor
-        x = fit_exactly(whole.rows(index, factor), replace(stopping, progress=None)).regrouped(k).x
-        shares = coreset.with_residuals(
-            shares, design, b - whole.predictions(x), w[:, None], form, theta
-        )
-        return coreset.sample(shares, design, sample.m, seed, 1)
+            return first
+        x = fit(whole.rows(*first), replace(stopping, progress=None)).regrouped(k).x
+        r = b - predictions(table, x)
+        shares = coreset.with_residuals(shares, table, r, w[:, None], form, theta)
+        return coreset.sample(shares, table, sample.m, seed, 1)
 
-    index, factor = opaque(choose, sample.seed_bits[None], *task.tensors)
-    found = solver(task.rows(index, factor), stopping).regrouped(k)
-    warn_if_rank_lost(task.design, task.w, found.rank, stopping)
-    return found
+    return problem.rows(*opaque(choose, sample.seed_bits[None], *problem.tensors))
+
+
+def reduce(
+    problem: Problem,
+    sketch: Sketch | Coreset | None,
+    weights: Tensor | None,
+    fit: Solver,
+    stopping: Stopping,
+) -> tuple[Reduction, Stopping]:
+    """The problem on the sketch, in the norm that it embeds into, and the rounding that adds.
+
+    `fit` solves a coreset's first stage.
+    """
+    n, form, ridge, inner = problem.table.all_rows, problem.form, problem.ridge, stopping
+    if sketch is None or (isinstance(sketch, Coreset) and n <= sketch.m):
+        return (problem, lambda found: found), stopping
+    if isinstance(sketch, Coreset):
+        small = _coreset(problem, sketch, fit, stopping)
+    else:
+        if form.mean and ridge is not None:
+            ridge = ridge * _summed_over_mean(problem, weights)
+        form = form if isinstance(form, Squares) and sketch.p == 2 else lp_form(sketch.p)
+        small = _on_rows(problem, form, _sketched(problem, sketch, weights), ridge)
+        # Each entry of the sketch carries the rounding of a long sum.
+        inner = replace(stopping, data_eps=stopping.data_eps * (1 + (n / small.table.n) ** 0.5 / 4))
+
+    def lift(found: Solution) -> Solution:
+        found = found.regrouped(problem.b.shape[1]) if isinstance(sketch, Coreset) else found
+        warn_if_rank_lost(problem.table, problem.w, found.rank, stopping)
+        return found._replace(loss=None, objective=None)
+
+    return (small, lift), inner
+
+
+def embed(terms: Sequence[tuple[Problem, Tensor | None, Loss]], size: int, seed: int) -> Problem:
+    """Algorithm 2 of Andoni et al.'s Orlicz paper, for terms with the caller's weights and losses.
+
+    Each goes into L2, and then into L1 by a Gaussian matrix (Lemma 20), for one L1 fit.
+    """
+    m, parts = math.ceil(size * max(2.0, math.log(size))), []
+    for i, (term, weights, loss) in enumerate(terms):
+        with term.b.device:
+            into_l2 = OrliczEmbedding(loss, size, seed=root(seed, 2 * i))
+            into_l1 = GaussianSketch(m, seed=root(seed, 2 * i + 1))
+        rows = into_l1(_sketched(term, into_l2, weights)) * math.sqrt(math.pi / 2 / m)
+        parts.append(rows / _summed_over_mean(term, weights)[..., None] if term.form.mean else rows)
+    return _on_rows(terms[0][0], ABSOLUTE, torch.cat(parts, 1), None)

@@ -1,90 +1,124 @@
-"""The exact, differentiable fit of a task."""
+"""The exact, differentiable fit of a problem: solve, certify, differentiate."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from .._transforms import deferred, opaque, tracked
-from ..optimality import derivative as implicit
+from .._errors import MAX_CVXPY_ENTRIES, MAX_CVXPY_ROWS, check_limit
+from .._transforms import first_order, opaque, tracked
+from ..losses.form import uniform
+from ..losses.piecewise import HINGE, Linear, Maximum
+from ..losses.smooth import SQUARES, Squares
+from ..losses.sums import Sum
+from ..optimality.certify import certify
+from ..optimality.derivative import differentiable
 from ..optimality.least_norm import least_norm
-from ..problem.problem import Solution, Stopping
-from ..problem.table import Table
-from ..reductions.maximum import deciding_rows
+from ..optimality.proof import finish, prove
+from ..problem.basis import kept_columns
+from ..problem.problem import Problem
+from ..problem.solution import EPS, Solution, Solver, Stopping
+from ..reductions import maximum, rank
 from ..reductions.tall import strategy
-from ..solvers.maximum import HINGE, as_hinges
-from ..solvers.vertex import vertex
-from .task import Outcome, Task
+from ..solvers import direct, smoothing
+from .options import Constraints
 
 
-def _fit_maximum(task: Task, stopping: Stopping, small: bool = False) -> Outcome:
-    if not small and strategy.is_tall(task):
-        inner = replace(stopping, progress=None)
+def _evened(problem: Problem, stopping: Stopping) -> Solution:
+    even, lift = rank.evened(problem)
+    return lift(direct.solve(even, stopping))
 
-        def find(*tensors: Tensor | None) -> list[Tensor]:
-            whole = task.holding(*tensors)
-            return [deciding_rows(whole, lambda part: _fit_maximum(part, inner, True), stopping)]
 
-        index = opaque(find, *task.tensors)[0]
-        found = _fit_maximum(task.rows(index), stopping, True).regrouped(index.shape[1])
-        # The rows' optimum bounds the table's from below.
-        value = opaque(
-            lambda x, *tensors: [task.holding(*tensors).objective(x)], found.x, *task.tensors
-        )[0]
-        noise = (
-            16
-            * torch.finfo(value.dtype).eps
-            * task.design.shards.max(task.b.detach().abs())[..., 0]
+_SOLVERS: dict[type, list[Solver]] = {
+    Squares: [direct.solve],
+    Linear: [direct.solve, _evened, smoothing.solve],
+    Sum: [smoothing.solve],
+}
+"""Each family's solvers, fastest first. The smooth families have `direct` and `smoothing`."""
+
+
+def _summary(found: Solution) -> list[Any]:
+    """Whether any table lacks rank, and whether every member is at a vertex: one host read."""
+    kept = kept_columns(found.basis, found.rank)
+    loose = kept if found.held is None else (found.held >= 0) != kept
+    deficient, off_vertex = torch.stack([~kept.all(), loose.any()]).tolist()
+    return [deficient, found.held is not None and not off_vertex]
+
+
+def _own(problem: Problem, stopping: Stopping) -> Solution:
+    def solve(*tensors: Tensor | None) -> list[Any]:
+        given = problem.holding(*tensors)
+        solvers = _SOLVERS.get(type(given.form), [direct.solve, smoothing.solve])
+        tall = (
+            not isinstance(given.form, Sum) and given.form is not HINGE and strategy.is_tall(given)
         )
-        excess = (value - found.value - noise).clamp_min(0)
-        gap = found.gap + (1 + found.gap) * torch.where(excess == 0, 0, excess / found.value)
-        return found._replace(x=found.x + 0 * value[..., None], value=value, gap=gap)
-    design = task.design
-    if design.shards.group is not None:
-        every = torch.arange(design.all_rows, device=task.b.device).expand(*task.b.shape[:2], -1)
-        return _fit_maximum(task.rows(every), stopping, True).regrouped(every.shape[1])
-    A, b, w, theta = as_hinges(design.block(), task.b, task.w)
-    ridge, shift = (t if t is None else pad(t, (0, 1)) for t in (task.ridge, design.shift))
-    hinges = Task(HINGE, Table(A, design.dtype, shift=shift), b, w, theta, ridge, task.counted)
-    found = fit_exactly(hinges, stopping, direct=True)
-    return found._replace(x=found.x[..., :-1], basis=None, rank=found.rank - 1)
+        found = prove(given, [strategy.solve] * tall + solvers, stopping, tall)
+        deficient, vertex = _summary(found)
+        suspect = deficient and stopping.data_eps > EPS and not uniform(given.w)
+        return [*found, deficient, vertex, suspect and bool(found.gap.isinf().any())]  # type: ignore[union-attr]
+
+    *fields, deficient, vertex, lost = opaque(solve, *problem.tensors)
+    if lost:  # Light rows may have been taken for the rounding of heavy ones.
+        found = _own(rank.denoised(problem, stopping), replace(stopping, data_eps=EPS))
+        return found._replace(loss=None, objective=None)
+    found = Solution(*fields)
+    x = differentiable(problem, found, vertex) if tracked(*problem.tensors) else found.x
+    if deficient:
+        return found._replace(x=least_norm(problem, found, x), loss=None, objective=None)
+    return found._replace(x=x)
 
 
-def fit_exactly(task: Task, stopping: Stopping, direct: bool = False) -> Outcome:
-    """The optimum with the least norm among those with its predictions."""
-    if task.form.kind == "max":
-        return _fit_maximum(task, stopping)
-    if task.form.p == 2 and task.ridge is None:
-        task = task._replace(form=replace(task.form, kind="squares"))
+def _conic(given: Problem, stopping: Stopping, constraints: Constraints | None) -> Solution:
+    """cvxpylayers finds the optimum. The checker and the derivative are the usual ones."""
+    from ..solvers import conic
+
+    members, region = given.members(), conic.region_of(constraints, given.counted)
+    members = members.holding(*(t if t is None else first_order(t.cpu()) for t in members.tensors))
+
+    def judge(problem: Problem, found: Solution, near: Any) -> Solution:
+        return finish(problem, certify(problem, found, stopping)[0], stopping, near)
 
     def solve(*tensors: Tensor | None) -> list[Any]:
-        method = strategy.solve_directly if direct else strategy.solve
-        solution = method(task.holding(*tensors), stopping)
-        return [*solution, bool((solution.rank < task.design.width).any())]
+        problem, poison = members.holding(*tensors).finite()
+        even = rank.evened(problem)[0].w if isinstance(problem.form, Linear) else problem.w
+        found, rows = conic.solve(problem, even, region, stopping, judge)
+        found = found._replace(x=found.x + poison, gap=found.gap + poison[..., 0])
+        return [*found, *_summary(found), *rows]
 
-    *fields, deficient = opaque(solve, *task.tensors)
-    found = Solution(*fields)
-    form, design, b, w, theta, ridge, counted = task
-    x, differentiable = found.x, tracked(*task.tensors)
-    if differentiable and found.active is not None:
-        x = vertex(x, found.basis, design, b, found.active)
-    elif differentiable:
-        hint = found.value[..., None] if form.kind == "norm" and ridge is None else found.dual
-        term = implicit.Term(form, design, b, w, theta, hint)
-        x = implicit.stationary(x, found.basis, found.rank, ridge, [term])
+    *fields, deficient, vertex, A, b, w, scale = opaque(solve, *members.tensors)
+    found, problem = Solution(*fields), conic.with_region(members, region, A, b, w)
+    x = differentiable(problem, found, vertex) if tracked(*members.tensors) else found.x
     if deficient:
-        tables = [(design, w)] if tracked(design.values) else []
-        x = least_norm(x, found.basis, found.rank, counted, tables)
-    return Outcome(x, found.value, found.gap, found.iterations, found.basis, found.rank)
+        least = least_norm(problem, found, x)
+        x = least if region is None else least.where(opaque(region.contains, least, scale)[0], x)
+    width = given.table.width
+    found = Solution(x[..., :width], None, *found[2:5], gap=found.gap).regrouped(given.b.shape[1])
+    return found.each(lambda v: v.to(given.b.device))._replace(rank=found.rank.to(given.b.device))
 
 
-def with_objective(task: Task, found: Outcome) -> Tensor:
-    """The solver's objective, made differentiable."""
-
-    def objective(x: Tensor, *tensors: Tensor | None) -> Tensor:
-        return task.holding(*tensors).objective(x, known)
-
-    known = found.value
-    return deferred(known, objective, [found.x, *task.tensors])
+def optimise(
+    problem: Problem,
+    stopping: Stopping,
+    conic: bool = False,
+    constraints: Constraints | None = None,
+) -> Solution:
+    """The optimum with the least norm among those with its predictions."""
+    if problem.form.p == 2 and problem.ridge is None:
+        problem = problem._replace(form=SQUARES)
+    if stopping.noise and (clean := rank.denoised(problem, stopping)) is not problem:
+        found = optimise(clean, replace(stopping, noise=0.0), conic, constraints)
+        return found._replace(loss=None, objective=None)
+    method: Solver = _own
+    if conic:
+        n, remedy = problem.table.all_rows, "use solver='torch', or a sketch such as Coreset(2000)"
+        check_limit("the number of rows for cvxpylayers", n, MAX_CVXPY_ROWS, remedy)
+        check_limit("n * d for cvxpylayers", n * problem.table.width, MAX_CVXPY_ENTRIES, remedy)
+        method = partial(_conic, constraints=constraints)
+    if isinstance(problem.form, Maximum) and not conic and strategy.is_tall(problem):
+        small, lift = maximum.deciding_rows(problem, _own, stopping)
+        stopping = replace(stopping, tol=stopping.tol / 16)  # The other rows add to the gap.
+    else:
+        small, lift = maximum.epigraph(problem)
+    return lift(method(small, stopping))

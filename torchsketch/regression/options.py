@@ -4,14 +4,17 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import _inputs
 from .._transforms import inspect
-from ..problem.problem import Progress, Stopping, default_tol
+from ..losses import Loss
+from ..losses.base import require_loss
+from ..problem.solution import Progress, Stopping, default_tol
+from ..reductions.sketch import check_fits
 
 Constraints = Callable[[Any], Any]
 
@@ -54,16 +57,40 @@ def check_stopping(tol: Any, max_iter: Any, progress: Any) -> None:
         raise ValueError(f"progress must be True, False or a function, got {progress!r}")
 
 
-def check_solver(solver: Any, constraints: Any) -> bool:
-    """Whether the fit goes through cvxpylayers."""
-    _inputs.choice("solver", solver, ("auto", "torch", "cvxpylayers"))
-    if constraints is not None and not callable(constraints):
-        raise ValueError(
-            f"constraints must be a function such as lambda x: [x >= 0], got {constraints!r}"
-        )
-    if constraints is not None and solver == "torch":
-        raise ValueError("constraints need solver='cvxpylayers' or 'auto', got solver='torch'")
-    return solver == "cvxpylayers" or constraints is not None
+class Options(NamedTuple):
+    """Those of `regress` that do not depend on the data."""
+
+    loss: Loss
+    sketch: Any
+    intercept: bool
+    ridge: float | Tensor
+    tol: float | None
+    max_iter: int | None
+    solver: str
+    constraints: Constraints | None
+    check_finite: bool
+    group_gradient: str
+    progress: bool | Progress
+
+    @property
+    def conic(self) -> bool:
+        """Whether the fit goes through cvxpylayers."""
+        return self.solver == "cvxpylayers" or self.constraints is not None
+
+    def checked(self) -> "Options":
+        check_fits(self.sketch, require_loss("loss", self.loss))
+        _inputs.flag("intercept", self.intercept)
+        _inputs.flag("check_finite", self.check_finite)
+        _inputs.choice("group_gradient", self.group_gradient, ("mean", "sum"))
+        _inputs.choice("solver", self.solver, ("auto", "torch", "cvxpylayers"))
+        check_stopping(self.tol, self.max_iter, self.progress)
+        if (given := self.constraints) is not None and not callable(given):
+            raise ValueError(
+                f"constraints must be a function such as lambda x: [x >= 0], got {given!r}"
+            )
+        if given is not None and self.solver == "torch":
+            raise ValueError("constraints need solver='cvxpylayers' or 'auto', got solver='torch'")
+        return self._replace(ridge=check_penalty("ridge", self.ridge))
 
 
 def stopping_rule(
@@ -78,6 +105,7 @@ def stopping_rule(
     tol = default if tol is None else float(tol)
     report = _Printer() if progress is True else progress or None
     limit = Stopping.max_iter if max_iter is None else int(max_iter)
+    eps, noise = torch.finfo(_inputs.at_least_single(precision)).eps, torch.finfo(precision).eps
     return Stopping(
-        tol, limit, max_iter is None, tol <= default, torch.finfo(precision).eps, report
+        tol, limit, max_iter is None, tol <= default, eps, noise * (noise > eps), report
     )

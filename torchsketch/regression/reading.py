@@ -1,26 +1,22 @@
-"""From a caller's arrays, with any batch axes, to a `Task`; and from its outcome to a `Fit`."""
+"""From a caller's arrays, with any batch axes, to a `Problem`."""
 
 import math
-import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _inputs
-from .._errors import ConvergenceWarning
 from .._inputs import Array
 from .._shards import LOCAL, Shards
-from .._transforms import inspect, readable
-from ..backends import backend_for
+from .._transforms import inspect
 from ..losses import Loss
 from ..losses.base import check_weights
 from ..losses.curves import UserCurve
+from ..problem.problem import Problem
 from ..problem.table import Table
-from .fit import Fit
-from .task import Task
 
 _SMALL_SPARSE = 2**14
 """A sparse table with no more entries than this is quicker to treat as dense."""
@@ -39,8 +35,10 @@ class Data:
     multi_target: bool
     dtype: torch.dtype
     """Of the results."""
-    working: torch.dtype
-    """To compute in."""
+    device: torch.device
+    """Of the results. The arrays are on the CPU if this one has no float64."""
+    precision: torch.dtype
+    """The type whose rounding A has."""
     labels: Any
     names: tuple[str, str]
 
@@ -50,18 +48,13 @@ class Data:
         shapes["the loss's parameter"] = self.theta.shape[:-2]
         return {**shapes, "weights": () if self.weights is None else self.weights.shape[:-1]}
 
-    @property
-    def precision(self) -> torch.dtype:
-        """The type whose rounding A has."""
-        return _inputs.at_least_single(self.A.dtype)
-
     def require_finite(self) -> None:
         b = self.b.mT if self.multi_target else self.b[..., 0, :]
         inspect(lambda A: _inputs.require_finite(self.names[0], A, 2, self.labels), self.A)
         inspect(lambda b: _inputs.require_finite(self.names[1], b, 1 + self.multi_target), b)
 
 
-def _theta(loss: Loss, b: Tensor, multi_target: bool, wide: bool) -> Tensor:
+def _theta(loss: Loss, b: Tensor, multi_target: bool) -> Tensor:
     """The loss's parameter broadcasts against the residuals, as it does when the loss is called."""
     loss.check()
     theta = loss.theta
@@ -73,7 +66,7 @@ def _theta(loss: Loss, b: Tensor, multi_target: bool, wide: bool) -> Tensor:
                 "differentiate; detach them, or use a built-in loss with a tensor parameter"
             )
     if not isinstance(theta, Tensor):
-        return b.new_full((1, 1), theta, dtype=torch.float64 if wide else torch.float32)
+        return b.new_full((1, 1), theta, dtype=torch.float64)
     shape = tuple(theta.shape)
     theta = theta.to(b.device).reshape(*[1] * (2 - len(shape)), *shape)
     theta = theta.mT if multi_target else theta[..., None, :] if len(shape) > 1 else theta
@@ -96,10 +89,8 @@ def read(
     """Convert and check one table. It needs at least `least` rows."""
     labels, (A_name, b_name) = getattr(A, "columns", None), names
     device = _inputs.common_device(**{A_name: A, b_name: b}, weights=weights)
-    A, b = (
-        _inputs.as_tensor(A_name, A, sparse=True).to(device),
-        _inputs.as_tensor(b_name, b).to(device),
-    )
+    host = device if _inputs.widest(device) == torch.float64 else torch.device("cpu")
+    A, b = _inputs.as_tensor(A_name, A, sparse=True), _inputs.as_tensor(b_name, b)
     if A.ndim < 2:
         raise ValueError(f"{A_name} must have shape (..., n, d), got {tuple(A.shape)}")
     n, multi_target = A.shape[-2], b.ndim >= A.ndim
@@ -112,32 +103,40 @@ def read(
             f"{expected}; got {tuple(b.shape)}"
         )
     if weights is not None:
-        weights = _inputs.as_tensor("weights", weights).to(device)
+        weights = _inputs.as_tensor("weights", weights).to(host)
         if weights.ndim == 0 or weights.shape[-1] != n:
             raise ValueError(f"weights must have shape (..., {n}), got {tuple(weights.shape)}")
         inspect(check_weights, weights)
     # Integers in A may be too large for float32; flags never are.
-    A = A.to(_inputs.promoted([b])) if A.dtype == torch.bool else _inputs.floating(A)
+    precision = A.dtype if A.is_floating_point() else torch.float64
+    A = A.to(host).to(_inputs.promoted([b]) if A.dtype == torch.bool else precision)
     dtype = _inputs.promoted([A, b])
-    A, b = A.to(_inputs.at_least_single(A.dtype)), _inputs.floating(b).resolve_neg()
+    dtype = dtype if host == device or dtype.itemsize < 8 else torch.float32
+    A, b = A.to(_inputs.at_least_single(A.dtype)), b.to(host).resolve_neg()
+    A, b = A.resolve_neg() if A.layout == torch.strided else A, _inputs.floating(b)
     b = b.mT if multi_target else b[..., None, :]
-    A = A.resolve_neg() if A.layout == torch.strided else A
-    wide = backend_for(b).on_host or torch.float64 in (
-        A.dtype,
-        b.dtype,
-    )
-    working = torch.float64 if wide else torch.float32
-    theta = _theta(loss, b, multi_target, wide)
-    return Data(A, b, weights, theta, multi_target, dtype, working, labels, names)
+    theta = _theta(loss, b, multi_target)
+    return Data(A, b, weights, theta, multi_target, dtype, device, precision, labels, names)
 
 
 def flatten(tensor: Tensor, batch: tuple[int, ...], axes: int) -> Tensor:
     """Broadcast the axes before the last `axes` to `batch`, and merge them into one."""
     inner = tensor.shape[tensor.ndim - axes :]
+    if len(batch) == 1 and tensor.shape == (*batch, *inner):
+        return tensor
     return tensor.expand((*batch, *inner)).reshape(math.prod(batch), *inner)
 
 
-def make_task(
+class Posed(NamedTuple):
+    problem: Problem
+    batch: tuple[int, ...]
+    weights: Tensor | None
+    """The caller's own, in the problem's shape."""
+    level: Tensor | None
+    """With an intercept, what was taken from b."""
+
+
+def pose(
     data: Data,
     loss: Loss,
     batch: tuple[int, ...],
@@ -145,12 +144,9 @@ def make_task(
     intercept: bool = False,
     shards: Shards = LOCAL,
     fold: bool = True,
-) -> tuple[Task, Tensor | None]:
-    """The task, and the caller's weights in its shape.
-
-    With `fold`, members that all share one table become its targets, so it is factored once.
-    """
-    A, dtype = data.A, data.working
+) -> Posed:
+    """With `fold`, members that all share one table become its targets, so it is factored once."""
+    A, dtype, given = data.A, torch.float64, batch
     k, n = data.b.shape[-2:]
     if A.layout != torch.strided and shards.rows(n) * A.shape[1] <= _SMALL_SPARSE:
         A = A.to_dense()
@@ -164,70 +160,16 @@ def make_task(
         raise ValueError(
             f"with a sparse {data.names[0]}, only b may have batch axes; loop over the rest"
         )
-    design = Table.of(A if A.layout != torch.strided else flatten(A, batch, 2), dtype)
-    design = Table(design.values, dtype, design.pattern, shards=shards)
+    table = Table.of(A if A.layout != torch.strided else flatten(A, batch, 2), dtype)
+    table = Table(table.values, dtype, table.pattern, shards=shards)
     weights = None if data.weights is None else flatten(data.weights.to(dtype), batch, 1)
-    if weights is None:
-        w = b.new_full((), 1 / design.all_rows if loss.form.mean else 1).expand(len(b), n)
-    elif loss.form.mean:
-        mass = shards.share(shards.sum(weights))
-        w = weights / mass.masked_fill(mass == 0, 1)
-    else:
-        w = weights
-    design = design.with_intercept(w) if intercept else design
+    w = loss.form.weights(b.new_ones(()).expand(len(b), n) if weights is None else weights, shards)
+    table, level = table.with_intercept(b, w) if intercept else (table, None)
     penalty = None
     if isinstance(ridge, Tensor) or ridge > 0:
-        value = ridge.to(b) if isinstance(ridge, Tensor) else b.new_full((), ridge)
-        penalty = pad(flatten(value, batch, 0)[:, None].expand(-1, design.d), (0, int(intercept)))
-    return Task(loss.form, design, b, w, theta, penalty, design.d), weights
-
-
-def make_fit(data: Data, batch: tuple[int, ...], coef: Tensor, *fields: Tensor) -> Fit:
-    """From coefficients (G, k, d), and `Fit`'s other fields (G, k) in order."""
-    k, d = data.b.shape[-2], coef.shape[-1]
-    shape = (*batch, k) if data.multi_target else batch
-    coef = coef.reshape(*shape, d).to(data.dtype)
-    intercept, objective, gap, converged, iterations = (field.reshape(shape) for field in fields)
-    intercept, objective, gap = (field.to(data.dtype) for field in (intercept, objective, gap))
-    coef = coef.mT if data.multi_target else coef
-    return Fit(coef, intercept, objective, gap, converged, iterations, data.multi_target)
-
-
-def blank_fit(data: Data, batch: tuple[int, ...]) -> Fit:
-    """The fit of an empty batch, or the shapes of a fit of meta tensors."""
-    link = data.A.sum() + data.b.sum()  # So that a backward pass reaches the inputs.
-    field = link.to(data.dtype).expand(math.prod(batch), data.b.shape[-2])
-    coef, flags = field[..., None].expand(-1, -1, data.A.shape[-1]), field.detach()
-    return make_fit(data, batch, coef, field, field, flags, flags.bool(), flags.long())
-
-
-def review(
-    data: list[Data], gap: Tensor, objective: Tensor, tol: float, check_finite: bool
-) -> None:
-    """Raise for non-finite data, and warn of members that stopped early.
-
-    A NaN in the data always reaches the objective, so clean data is never scanned for one.
-    """
-
-    def warn(status: Tensor) -> None:
-        gaps, objectives = status.unbind(-1)
-        broken = ~objectives.isfinite()
-        late = ~(gaps <= tol) if check_finite else gaps > tol
-        any_broken, any_late = torch.stack([broken.any(), late.any()]).tolist()
-        if any_broken and check_finite and plain:
-            for table in data:
-                table.require_finite()
-        if any_late:
-            warnings.warn(
-                f"{int(late.sum())} of {late.numel()} fits stopped short of tol={tol:g}, "
-                f"with a gap of up to {float(gaps[late].max()):.1e}; "
-                "see Fit.converged, and raise max_iter or tol",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-
-    plain = readable(gap)
-    if check_finite and not plain:
-        for table in data:
-            table.require_finite()
-    inspect(warn, torch.stack([gap, objective.detach()], -1))
+        value = ridge.to(b.device).to(dtype) if isinstance(ridge, Tensor) else b.new_full((), ridge)
+        penalty = pad(flatten(value, batch, 0)[:, None].expand(-1, table.d), (0, int(intercept)))
+    problem = Problem(
+        loss.form, table, b if level is None else b - level, w, theta, penalty, table.d
+    )
+    return Posed(problem, given, weights, level)

@@ -20,21 +20,16 @@ def shared_settings(
     tensors["ridge"] = options["ridge"]
     tracked = [name for name, value in tensors.items() if getattr(value, "requires_grad", False)]
     form = loss.form
+    curve = type(form.curve).__name__, getattr(form.curve, "p", None)
     return {
         "the number of columns": data.A.shape[-1],
         "the number of targets": [data.b.shape[-2], data.multi_target],
         "the batch shape": [list(shape) for shape in data.batch_shapes.values()],
-        "the dtype": f"{data.dtype}, computed in {data.working}",
-        "A's dtype and layout": [str(data.A.dtype), data.A.layout == torch.strided],
+        "the dtype": str(data.dtype),
+        "A's dtype and layout": [str(data.precision), data.A.layout == torch.strided],
         "the use of weights": data.weights is not None,
         "what requires grad": tracked if torch.is_grad_enabled() else [],
-        "the loss": [
-            form.kind,
-            form.p,
-            form.mean,
-            type(form.curve).__name__,
-            getattr(form.curve, "p", None),
-        ],
+        "the loss": [type(form).__name__, form.p, form.mean, *curve],
         "the loss's parameter": data.theta.tolist(),
         "the sketch": None if sketch is None else sketch._settings(),
         "the sketch's seed": None if sketch is None else sketch.seed,

@@ -6,25 +6,28 @@ from torch import Tensor
 from ..backends.generator import root
 from ..problem.basis import Basis, kept_columns, orthonormalise
 from ..problem.passes import Passes, draws
-from ..problem.problem import Stopping
+from ..problem.solution import Stopping
 from ..problem.table import Table
 
 
-def _basis(design: Table, M: Tensor, rows: Tensor, ridge: Tensor | None, tol: float) -> Basis:
-    if ridge is not None:
-        M = torch.cat([M, torch.diag_embed(ridge.sqrt())], 1)
-    floor = None
-    if design.shift is not None:
-        floor = (
-            design.shift.abs() * design.shards.total(rows.norm(dim=-1, keepdim=True) ** 2).sqrt()
-        )
-    return orthonormalise(M, tol, floor, form_q=False)
+def _floor(design: Table, rows: Tensor) -> Tensor:
+    """The norm of what centring took from each column, which counts toward its rounding."""
+    if design.shift is None:
+        return rows.new_zeros(len(rows), design.width)
+    return design.shift.abs() * design.shards.total(rows.norm(dim=-1, keepdim=True) ** 2).sqrt()
 
 
-def exact_basis(design: Table, rows: Tensor, stopping: Stopping) -> Basis:
-    """The basis of every table, with its rows scaled by `rows` (G, n), by QR a block at a time.
+def _basis(
+    design: Table, M: Tensor, rows: Tensor, ridge: Tensor | None, stopping: Stopping
+) -> Basis:
+    tol = stopping.rank_tol(design.all_rows, design.width, M.dtype, ridge)
+    return orthonormalise(M, ridge, tol, _floor(design, rows), form_q=False)
 
-    Entries that are not finite count as zero.
+
+def _triangle(design: Table, rows: Tensor) -> Tensor:
+    """A few rows with the Gram matrix of every table, with its rows scaled by `rows` (G, n).
+
+    It is QR a block at a time. Entries that are not finite count as zero.
     """
     R = rows.new_zeros(len(rows), 0, design.width)
     for part, block in design.blocks(least=8 * design.width):
@@ -32,7 +35,27 @@ def exact_basis(design: Table, rows: Tensor, stopping: Stopping) -> Basis:
         R = torch.cat([R, (block * rows[:, part, None]).nan_to_num(0, 0, 0)], 1)
     if design.shards.group is not None:
         R = design.shards.gather(torch.linalg.qr(R, mode="r").R, 1)
-    return _basis(design, R, rows, None, stopping.rank_tol(design.all_rows, design.width, R.dtype))
+    return R
+
+
+def exact_basis(design: Table, rows: Tensor, stopping: Stopping) -> Basis:
+    """The basis of every table, with its rows scaled by `rows` (G, n)."""
+    return _basis(design, _triangle(design, rows), rows, None, stopping)
+
+
+def spectrum(design: Table, w: Tensor, stopping: Stopping) -> tuple[Tensor, ...]:
+    """The SVD's S and V^T for the rows with weight, their columns' norms, and the level of noise.
+
+    With unit columns, independent errors of up to eps / 2 in each entry have a norm under
+    (1 + sqrt(d / n)) eps / 2. They are typically 0.4 of that, which leaves room for several.
+    """
+    live = (w > 0).to(w.dtype)
+    R = torch.linalg.qr(_triangle(design, live), mode="r").R
+    scale = torch.hypot(R.norm(dim=1), _floor(design, live))
+    scale = scale.masked_fill(scale == 0, 1).nan_to_num(1, 1)
+    _, S, V = torch.linalg.svd(R / scale[:, None], full_matrices=False)
+    noise = stopping.noise / 2 * (1 + (design.width / design.shards.sum(live).clamp_min(1)).sqrt())
+    return S, V, scale, noise.clamp_min(stopping.rank_tol(design.all_rows, design.width, R.dtype))
 
 
 def exact_norms(design: Table, T: Tensor, p: float = 2) -> Tensor:
@@ -60,14 +83,14 @@ def sketched_basis(
 
     None if the table is not finite. Lost rank is checked against the rows, so it is never invented.
     """
-    design = passes.design
+    design = passes.table
     m = -(-max(m, 8 * design.width, 512) // 8) * 8
     tol = stopping.rank_tol(design.all_rows, design.width, design.dtype)
     for attempt, entries in enumerate((nnz, 8, 8)):
         M = passes.sketch(root(seed, 8 + attempt), m << attempt, entries, rows) * entries**-0.5
         if not M.isfinite().all():
             return None
-        basis = _basis(design, M[None], rows[None], ridge, tol)
+        basis = _basis(design, M[None], rows[None], ridge, stopping)
         null = basis.T[0, :, int(basis.rank) :]
         if null.shape[1] == 0:
             break

@@ -9,8 +9,9 @@ from torch import Tensor
 from .. import _inputs
 from .._state import Seeded
 from ..losses.form import Form
+from ..losses.piecewise import Linear
 from ..problem.passes import draws, passes_over
-from ..problem.problem import Stopping
+from ..problem.solution import Stopping
 from ..problem.table import Table
 from ..sketches.base import output_rows
 from .conditioning import estimated_norms, exact_basis, exact_norms, sketched_basis, within_rank
@@ -70,7 +71,7 @@ def _leverage(design: Table, rows: Tensor, stopping: Stopping, seed: int) -> Ten
         return (exact_norms(design, within_rank(exact_basis(design, rows, stopping))) * rows) ** 2
     out = rows.new_zeros(rows.shape)
     for index, scale in enumerate(rows):
-        passes = passes_over(design.table(index))
+        passes = passes_over(design.part(index))
         if basis := sketched_basis(passes, scale, None, stopping, seed=seed):
             out[index] = (estimated_norms(passes, within_rank(basis)[0], seed, 24) * scale) ** 2
     return out
@@ -102,7 +103,7 @@ def with_residuals(
     z = (r / top.masked_fill(top == 0, 1)).abs().clamp_max(1)
     if form.p == math.inf:
         return sum((_shares(design, z**power * (w > 0)) for power in (2, 8, 32)), shares) / 4
-    if form.kind != "linear":
+    if not isinstance(form, Linear):
         return 0.75 * shares + 0.25 * _shares(design, w * z ** (form.p or 1))
     # A quantile's fit hangs on its few rows on the steep side, so they get the larger shares.
     slope = torch.where(r < 0, 1 - theta, theta)

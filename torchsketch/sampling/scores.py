@@ -11,10 +11,10 @@ from .._errors import ConvergenceWarning, RankWarning
 from .._inputs import Array
 from .._transforms import eager, full_precision, inspect, opaque, tracked, with_value
 from ..problem.basis import identity, kept_columns
-from ..problem.problem import Stopping, default_tol
+from ..problem.solution import Stopping, default_tol
 from ..problem.table import Table
 from ..sketches import CauchySketch, OrliczEmbedding, Sketch
-from .conditioning import exact_basis, exact_norms, within_rank
+from .conditioning import exact_basis, exact_norms, spectrum, within_rank
 from .sketching import sketch_table
 
 
@@ -131,11 +131,11 @@ def warn_if_rank_lost(design: Table, w: Tensor, rank: Tensor, stopping: Stopping
 
     def check(values: Tensor, shift: Tensor | None, w: Tensor, rank: Tensor) -> list[Tensor]:
         if (rank < design.width).any():
-            full = exact_basis(design.holding(values, shift), w.sqrt(), stopping).rank
-            least = rank.view(len(full), -1).amin(1)
-            if least[worst := (full - least).argmax()] < full[worst]:
+            S, _, _, noise = spectrum(design.holding(values, shift), w, stopping)
+            full = (2 * noise < S).sum(1)  # A direction this clear cannot be taken for noise.
+            if rank[worst := (full - rank).argmax()] < full[worst]:
                 warnings.warn(
-                    f"the sketch has rank {int(least[worst])} but A has rank {int(full[worst])}; "
+                    f"the sketch has rank {int(rank[worst])} but A has rank {int(full[worst])}; "
                     "use more rows, a Coreset, or no sketch",
                     RankWarning,
                     stacklevel=2,

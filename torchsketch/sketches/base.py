@@ -12,6 +12,7 @@ from .._inputs import Array
 from .._state import Seeded
 from .._transforms import full_precision
 from ..backends import Matrix
+from ..losses.form import root
 from ..problem.sparse import SparseRows
 from .autograd import product
 
@@ -86,7 +87,7 @@ class Sketch(Seeded):
 
     def _row_scale(self, weights: Tensor, offset: int) -> Tensor:
         """What to multiply rows by, so that a weight of 2 means a repeated row."""
-        return weights.masked_fill(weights == 0, 1) ** (1 / self.p) * (weights > 0)
+        return root(weights, self.p)
 
     def require_rows(self, columns: int, ridged: bool = False) -> None:
         """Raise unless this sketch can stand in for the rows of a table of that many columns."""

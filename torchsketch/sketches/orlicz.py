@@ -64,7 +64,7 @@ class OrliczEmbedding(Sketch):
         else:
             theta = theta.reshape(())
             parts = [draws] if torch.compiler.is_compiling() else draws.split(_CHUNK, -1)
-            unit = form.unit(theta)
+            unit = form.curve.unit(theta)
             scale = torch.cat([unit / form.curve.inverse(part, theta) for part in parts], -1)
         return scale if weights is None else scale * (weights > 0)
 

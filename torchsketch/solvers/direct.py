@@ -1,88 +1,94 @@
-"""The direct solve: a kernel or the portable path, then a sturdier method for any that stall."""
+"""The direct solve of a dense problem: a back end's own, or the portable one."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._inputs import widest
-from ..backends import backend_for
-from ..losses.form import Form
-from ..problem.problem import Problem, Solution, Stopping, reach
-from . import interior_point, newton, portable, smoothing
+from ..losses.piecewise import Linear
+from ..losses.smooth import Norm, Squares
+from ..problem.basis import Basis, basis_of, kept_columns
+from ..problem.problem import Problem
+from ..problem.solution import Solution, Stopping, joined
+from . import interior_point, newton
+
+MEMBER_ENTRIES = 2**25
+"""Members are solved in groups whose tables hold about this many entries."""
 
 
-def fused(form: Form, problem: Problem, stopping: Stopping) -> Solution | None:
-    """The back end's own solve, if it has one."""
-    A, b, w, theta, ridge, shift, start = problem
-    (count, n, d), linear = A.shape, form.kind == "linear"
-    method, patience, loss = "least_squares", 0, theta
-    if linear:
-        method, patience = "interior_point", interior_point.POLISH_ITERATIONS
-        loss = torch.cat([*form.slopes(theta), reach(form, theta, n)], -1)
-    elif form.kind != "squares":
-        method, patience = "newton", newton.POLISH_ITERATIONS
-        unit = form.unit(theta) if form.kind == "norm" else torch.zeros_like(theta)
-        cap = torch.full_like(theta, torch.inf) if form.p else theta
-        loss = torch.cat([cap, unit, form.curve.limit(theta)], -1)
+def _sharp(problem: Problem, stopping: Stopping) -> Stopping:
+    """With a ridge there is no vertex to end at, and only a settled point shows what is held."""
+    ridged = problem.ridge is not None and isinstance(problem.form, Linear)
+    return replace(stopping, polish=True) if ridged and stopping.rescue else stopping
+
+
+def solve(problem: Problem, stopping: Stopping, start: Tensor | None = None) -> Solution:
+    """The fastest solve there is. Without a `start` (G, k, d), it starts from least squares.
+
+    A back end gets A, b, the rows' scales, the roots of the ridge, the shift, the start, three
+    numbers a member for the loss, and each table's rank tolerance. It returns a `Solution`'s
+    first six fields, and each member's estimate of its gap.
+    """
+    form, table, b, _, theta, ridge, _ = problem
+    (count, n, d), stopping = table.values.shape, _sharp(problem, stopping)
+    method, patience, numbers = "least_squares", 0, theta
+    if isinstance(form, Linear):
+        method, patience = "interior_point", interior_point.PATIENCE
+        numbers = torch.cat([*form.slopes(theta), interior_point.reach(form, theta, n)], -1)
+    elif not isinstance(form, Squares):
+        method, patience = "newton", newton.PATIENCE
+        unit = form.curve.unit(theta) if isinstance(form, Norm) else torch.zeros_like(theta)
+        knee = torch.full_like(theta, torch.inf) if form.p else theta
+        numbers = torch.cat([knee, unit, form.curve.limit(theta)], -1)
     blank = b.new_zeros(count, d)
-    roots = blank if ridge is None else (ridge if form.kind == "squares" else 2 * ridge).sqrt()
-    shift, rank_tol = blank if shift is None else shift, stopping.rank_tol(n, d, torch.float64)
+    roots = blank if ridge is None else (form.ridge_curvature * ridge).sqrt()
+    shift, tol = (
+        blank if table.shift is None else table.shift,
+        stopping.rank_tol(n, d, b.dtype, ridge),
+    )
+    tensors = table.values, b, problem.row_scale(), roots, shift, start, numbers, blank[:, 0] + tol
     stop = stopping.tol, stopping.max_iter, stopping.polish, ridge is not None, stopping.gain
-    tensors = A, b, w, roots, shift, start, loss, rank_tol
-    if (found := backend_for(b).solve(method, form.curve, tensors, (*stop, patience))) is None:
-        return None
-    x, stats, T, rank, active, dual = found
-    value, gap, iterations = stats.unbind(-1)
+    if (found := table.backend.solve(method, form.curve, tensors, (*stop, patience))) is None:
+        return portable(problem, stopping, start)
     if stopping.progress is not None:
-        stopping.report(int(iterations.max()), float(gap.max()))
-    vertex = active if linear and ridge is None else None
-    return Solution(x, value, gap, iterations.long(), T, rank, vertex, dual if linear else None)
+        stopping.report(int(found[2].max()), float(found[6].max()))
+    return Solution(*found[:6])
 
 
-def _members(problem: Problem, table: Tensor, target: Tensor, dtype: torch.dtype) -> Problem:
-    A, b, w, theta, ridge, shift, _ = problem
-    parts = A[table], b[table, target, None], w[table], theta[table, target, None]
-    extras = [None if extra is None else extra[table].to(dtype) for extra in (ridge, shift)]
-    return Problem(*(part.to(dtype) for part in parts), *extras)
+def _iterate(
+    problem: Problem, basis: Basis, z: Tensor, members: Tensor, stopping: Stopping
+) -> Solution:
+    """Some members' fits, from and to coordinates z in the basis."""
+    form, (k, n) = problem.form, problem.b.shape[1:]
+    table, target = members // k, members % k
+    Q, tail = basis.Q[table, :n], basis.Q[:, n:]
+    P = None if problem.ridge is None else (tail.mT @ tail)[table]
+    dropped, rows = ~kept_columns(basis.T, basis.rank)[table], problem.row_scale()[table, None]
+    b, theta, z = (t[table, target, None] for t in (problem.b, problem.theta, z))
+    found: Any
+    if isinstance(form, Linear):
+        found = interior_point.solve(form, Q, P, dropped, b * rows, rows, theta, z, stopping)
+    else:
+        Q = Q * torch.where(rows > 0, 1 / rows, 0).mT
+        space = newton.DenseSpace(Q, b * (rows > 0), rows * rows)
+        found = newton.solve(form, space, P, dropped, theta, z, stopping)
+    return Solution(*(*found[:3], basis.T[:0], basis.rank[:0], *found[3:]))
 
 
-def _smoothed(form: Form, problem: Problem, stopping: Stopping) -> Solution:
-    A, b, w, theta, ridge, shift, _ = problem
-    path = smoothing.solve([smoothing.Term(form, A, b, w, theta)], ridge, shift, stopping)
-    dual = None
-    if form.kind == "linear":
-        r = b - path.soft_x @ A.mT
-        dual = form.expand_smoothed(r, torch.ones_like(r), theta, path.soft_mu).score
-    return Solution(*path[:6], dual=dual)
-
-
-def _rescue(form: Form, problem: Problem, first: Solution, stopping: Stopping) -> Solution:
-    """Solve again, in the widest type, the members whose gap is too large; keep what is better."""
-    dtype = widest(problem.b.device)
-    methods = [portable.solve] if dtype != problem.b.dtype or form.kind == "linear" else []
-    if form.kind != "squares" and (form.kind != "linear" or problem.ridge is not None):
-        methods.append(_smoothed)
-    for method in methods:
-        table, target = (first.gap > stopping.tol).nonzero().unbind(1)
-        if len(table) == 0:
-            break
-        second = method(
-            form, _members(problem, table, target, dtype), replace(stopping, max_iter=300)
-        )
-        better = (second.gap[:, 0] < first.gap[table, target]) & (second.rank == first.rank[table])
-        first.iterations[table, target] += second.iterations[:, 0]
-        for name in ("x", "value", "gap", "active", "dual"):
-            if (field := getattr(first, name)) is not None:
-                field[table[better], target[better]] = getattr(second, name)[better, 0].to(
-                    field.dtype
-                )
-    return first
-
-
-def solve(form: Form, problem: Problem, stopping: Stopping, duals: bool = False) -> Solution:
-    """Solve every member on all its rows. A linear loss with a ridge always returns its duals."""
-    solution = fused(form, problem, stopping) or portable.solve(form, problem, stopping)
-    if stopping.rescue and (solution.gap > stopping.tol).any():
-        return _rescue(form, problem, solution, stopping)
-    return solution
+def portable(problem: Problem, stopping: Stopping, start: Tensor | None = None) -> Solution:
+    """Orthonormalise each table, and solve in those coordinates, in plain PyTorch."""
+    (problem, poison), (count, k, n) = problem.finite(), problem.b.shape
+    basis, stopping = basis_of(problem, stopping), _sharp(problem, stopping)
+    rows, Q = problem.row_scale()[:, None], basis.Q[:, :n]
+    z = problem.b * rows @ Q if start is None else basis.coordinates(start)
+    if isinstance(problem.form, Squares):  # One refinement, on the residual that A itself gives.
+        x, tail = basis.coefficients(z), basis.Q[:, n:]
+        z = (problem.b - problem.table.times(x)) * rows @ Q - z @ tail.mT @ tail
+        x = x + basis.coefficients(z) + poison
+        return Solution(x, None, basis.rank.new_zeros(count, k), basis.T, basis.rank)
+    size = max(1, MEMBER_ENTRIES // (n * problem.table.width))
+    groups = torch.arange(count * k, device=z.device).split(size)
+    found = joined([_iterate(problem, basis, z, group, stopping) for group in groups], 0)
+    found = found.each(lambda v: v.reshape(count, k, *v.shape[2:]))
+    return found._replace(x=basis.coefficients(found.x) + poison, basis=basis.T, rank=basis.rank)

@@ -2,21 +2,34 @@
 
 It minimises sum max(low r, high r) + z^T P z / 2 with r = b - Q z. The dual y lies between the
 slopes, with slacks s = high - y and t = y - low, and r = u - v. The central path is u s = v t = mu
-with Q^T y = P z. Every vector is (B, 1, n) or (B, 1, d). `_kernels/cpu/interior_point.py` is the
+with Q^T y = P z. Every vector is (B, 1, n) or (B, 1, d). `backends/cpu/interior_point.py` is the
 same method as one kernel.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..losses.piecewise import Linear
 from ..problem.basis import solve_definite
-from ..problem.problem import Stopping, default_tol, relative_gap
-from .driver import iterate
+from ..problem.solution import EPS, Stopping, relative_gap
+from .driver import iterate, row_sum
 
-POLISH_ITERATIONS = 20
+PATIENCE = 20
+"""The most iterations past `tol`, for the coefficients to settle."""
+
+
+def reach(form: Linear, theta: Tensor, n: int) -> Tensor:
+    """A bound on the distance to the optimum, in an orthonormal basis, over the objective.
+
+    It is at most the sum of two residuals' norms. A zero slope occurs only in the linear form of
+    the maximum, where each residual is at most twice the objective.
+    """
+    low, high = form.slopes(theta)
+    return torch.where(low == 0, 4 * math.sqrt(n), 2 / torch.minimum(-low, high))
 
 
 class Program(NamedTuple):
@@ -31,8 +44,8 @@ class Program(NamedTuple):
     """How many rows have weight."""
 
     def cost(self, r: Tensor, z: Tensor) -> Tensor:
-        value = _sum(torch.maximum(self.low * r, self.high * r))
-        return value if self.P is None else value + _sum(z @ self.P * z) / 2
+        value = row_sum(torch.maximum(self.low * r, self.high * r))
+        return value if self.P is None else value + row_sum(z @ self.P * z) / 2
 
 
 class _State(NamedTuple):
@@ -49,71 +62,56 @@ class _State(NamedTuple):
     best: Tensor
     """The last point that was finite."""
     y: Tensor
+    """The dual that gave `bound`; with a ridge, the last."""
     first: Tensor
     """The objective at the start."""
 
 
-def _sum(x: Tensor) -> Tensor:
-    return x.sum(-1, keepdim=True)
-
-
 def _noise(program: Program, r: Tensor) -> Tensor:
-    size = _sum(program.b.abs() + (program.b - r).abs())
-    return torch.finfo(r.dtype).eps * (program.high - program.low) * size
+    size = row_sum(program.b.abs() + (program.b - r).abs())
+    return EPS * (program.high - program.low) * size
 
 
 def _lower_bound(program: Program, z: Tensor, y: Tensor, value: Tensor, slack: Tensor) -> Tensor:
     """The dual value of y, `slack` below the objective, less what its infeasibility hides."""
     miss = y @ program.Q if program.P is None else y @ program.Q - z @ program.P
-    rounding = 4 * torch.finfo(y.dtype).eps * y.norm(dim=-1, keepdim=True)
+    rounding = 4 * EPS * y.norm(dim=-1, keepdim=True)
     miss = (miss.norm(dim=-1, keepdim=True) - rounding).clamp_min(0)
     distance = program.reach * value + (0 if program.P is None else 3 * value.sqrt())
     return value - slack - miss * distance  # type: ignore[no-any-return]
 
 
-def _vertex_bound(program: Program, z: Tensor, r: Tensor, active: Tensor, value: Tensor) -> Tensor:
-    """The bound from the vertex's own dual, which stays sharp where the normal equations do not."""
-    rows = active.clamp_min(0)
-    on = torch.zeros_like(r).scatter_add(-1, rows, (active >= 0).to(r.dtype)) > 0
-    y = torch.where(r < 0, program.low, program.high).masked_fill(on, 0)
-    square = program.Q.take_along_dim(rows.mT, 1) * (active >= 0).mT
-    square = square + torch.diag_embed(program.dropped[:, 0].to(r.dtype))
-    slopes = torch.linalg.solve_ex(square.mT, -(y @ program.Q).mT).result.mT
-    y = y.scatter_add(-1, rows, slopes.clamp(program.low, program.high) * (active >= 0))
-    slack = _sum(torch.maximum((program.high - y) * r, (program.low - y) * r))
-    return _lower_bound(program, z, y, value, slack)
-
-
 def _examine(stopping: Stopping, state: _State) -> tuple[_State, Tensor, Tensor]:
     program, z, r, _, _, s, t, extra, bound, best, last, first = state
-    eps, y = torch.finfo(r.dtype).eps, program.high - s
-    value, slack = program.cost(r, z), _sum(torch.maximum(s * r, -t * r))
+    y = program.high - s
+    value, slack = program.cost(r, z), row_sum(torch.maximum(s * r, -t * r))
     found = _lower_bound(program, z, y, value, slack)
     broken = ~found.isfinite()
+    stale = broken if program.P is not None else broken | ((found < bound) & (bound > 0))
     bound = torch.where(broken, bound, torch.maximum(bound, found))
     gap = relative_gap(value - bound, value, _noise(program, r))
     done = gap <= stopping.tol
-    extra = extra + (done | (slack <= 4 * eps * value))
+    extra = extra + (done | (slack <= 4 * EPS * value))
     if stopping.polish:
         # Settled: the slack is small beside the median residual, which outliers do not move.
-        target = default_tol(r.dtype) if program.P is None else 500 * eps
-        settled = 2 * _sum(r.abs() * (target * program.live) > slack) >= program.live
-        settled |= slack <= 16 * eps * z.norm(dim=-1, keepdim=True)
+        target = 1e-9 if program.P is None else 500 * EPS
+        settled = 2 * row_sum(r.abs() * (target * program.live) > slack) >= program.live
+        settled |= slack <= 16 * EPS * z.norm(dim=-1, keepdim=True)
         done &= settled | (value <= _noise(program, r))
-    done |= (extra > POLISH_ITERATIONS) | (slack < stopping.gain * (first - value))
-    best, y = torch.where(broken, best, z), torch.where(broken, last, y)
+    done |= (extra > PATIENCE) | (slack < stopping.gain * (first - value))
+    best, y = torch.where(broken, best, z), torch.where(stale, last, y)
     return state._replace(extra=extra, bound=bound, best=best, y=y), done | broken, gap
 
 
 def _advance(state: _State) -> _State:
     program, z, r, u, v, s, t, *_ = state
-    Q, P = program.Q, program.P
+    Q, P, y = program.Q, program.P, program.high - s
     weight = 1 / (u / s + v / t)
     H = (Q.mT * weight) @ Q
     factor = solve_definite(H if P is None else H + P, program.dropped)
 
     def direction(h: Tensor) -> tuple[Tensor, Tensor]:
-        g = torch.addcmul(state.y, weight, h) @ Q
+        g = torch.addcmul(y, weight, h) @ Q
         dz = factor.solve(g if P is None else g - z @ P)
         return dz, weight * torch.baddbmm(h, dz, Q.mT, alpha=-1)
 
@@ -127,13 +125,13 @@ def _advance(state: _State) -> _State:
     _, dy = direction(r)
     du, dv = u * (dy / s - 1), -v * (dy / t + 1)
     primal, dual = lengths(du, dv, dy, 1.0)
-    now = _sum(u * s + v * t)
-    then = _sum((u + primal * du) * (s - dual * dy) + (v + primal * dv) * (t + dual * dy))
+    now = row_sum(u * s + v * t)
+    then = row_sum((u + primal * du) * (s - dual * dy) + (v + primal * dv) * (t + dual * dy))
     mu = (then / now).clamp(0, 1) ** 3 * now / (2 * r.shape[-1])
     above, below = (mu + du * dy) / s, (mu - dv * dy) / t
     dz, dy = direction(r - above + below)
     du, dv = above + u * (dy / s - 1), below - v * (dy / t + 1)
-    primal, dual = lengths(du, dv, dy, 0.9995 if r.dtype == torch.float64 else 0.99)
+    primal, dual = lengths(du, dv, dy, 0.9995)
     z, dy = z + primal * dz, dual * dy
     r = torch.baddbmm(program.b, z, Q.mT, alpha=-1)
     return state._replace(z=z, r=r, u=u + primal * du, v=v + primal * dv, s=s - dy, t=t + dy)
@@ -146,7 +144,7 @@ def _vertex(program: Program, z: Tensor) -> tuple[Tensor, Tensor]:
     side = torch.where(r < 0, -1, 1)
     g = torch.where(r < 0, program.low, program.high) @ Q
     free = torch.diag_embed(kept[:, 0].to(r.dtype))  # Projects on the directions still open.
-    small = torch.finfo(r.dtype).eps ** 0.6
+    small = EPS**0.6
     flat, pivot = small * g.norm(dim=-1, keepdim=True), small * Q.norm(dim=-1)[:, None]
     active = []
     for step in range(min(Q.shape[1:])):
@@ -163,7 +161,7 @@ def _vertex(program: Program, z: Tensor) -> tuple[Tensor, Tensor]:
         length = r.gather(-1, row) / u.gather(-1, row)
         z, r = torch.where(go, z + length * p, z), torch.where(go, r - length * u, r)
         q = Q.take_along_dim(row, 1) @ free @ free
-        free = torch.where(go, free - q.mT @ q / _sum(q * q), free)
+        free = torch.where(go, free - q.mT @ q / row_sum(q * q), free)
         pivot = pivot.scatter(-1, row, torch.inf)
         active.append(torch.where(go, row, -1))
     return z, torch.nn.functional.pad(
@@ -171,33 +169,34 @@ def _vertex(program: Program, z: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def interior_point(program: Program, z: Tensor, stopping: Stopping) -> list[Tensor]:
-    """From the start z: the optimum, its value, gap, iterations, dual and (with no P) vertex."""
+def solve(
+    form: Linear,
+    Q: Tensor,
+    P: Tensor | None,
+    dropped: Tensor,
+    b: Tensor,
+    rows: Tensor,
+    theta: Tensor,
+    z: Tensor,
+    stopping: Stopping,
+) -> list[Tensor]:
+    """From the start z: the optimum, its dual, the iterations and (with no P) the vertex's rows."""
+    size = b.abs().amax(-1, keepdim=True)
+    size = size.masked_fill(size == 0, 1).log2().floor().exp2()
+    P, z, live = None if P is None else P * size, z / size, row_sum(rows > 0)
+    program = Program(
+        Q, P, dropped, b / size, *form.slopes(theta), reach(form, theta, b.shape[-1]), live
+    )
     r = program.b - z @ program.Q.mT
     # Start on the central path of each row alone, at a scale that a few outliers do not set.
-    c = (_sum(r.abs() ** 0.25) / program.live.clamp_min(1)) ** 4
+    c = (row_sum(r.abs() ** 0.25) / program.live.clamp_min(1)) ** 4
     c = 2 * c.clamp_min(torch.finfo(r.dtype).tiny ** 0.25)
     near = (c + c * c / (torch.hypot(r, c) + r.abs())) / 2
     u, v, mu = near + r.clamp_min(0), near - r.clamp_max(0), c * (program.high - program.low) / 2
     zero = torch.zeros_like(c)
     y, first = torch.zeros_like(r), program.cost(r, z)
     state = _State(program, z, r, u, v, mu / u, mu / v, zero, zero, z, y, first)
-    keep = "best", "bound", "y"
-    (z, bound, y), iterations = iterate(
-        state, partial(_examine, stopping), _advance, keep, stopping
-    )
-    active: list[Tensor] = []
-    if program.P is None and not stopping.gain:
-        z, *active = _vertex(program, z)
-    r = program.b - z @ program.Q.mT
-    value = program.cost(r, z)
-    if active:
-        bound = torch.fmax(bound, _vertex_bound(program, z, r, active[0], value))
-    return [
-        z,
-        value,
-        relative_gap(value - bound, value, _noise(program, r)),
-        iterations,
-        y,
-        *active,
-    ]
+    examine = partial(_examine, stopping)
+    (z, y), iterations = iterate(state, examine, _advance, ("best", "y"), stopping)
+    z, *held = _vertex(program, z) if P is None and not stopping.gain else [z]
+    return [z * size, y, iterations, *held]

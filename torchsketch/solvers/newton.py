@@ -7,8 +7,8 @@ Plain Newton steps overshoot where f is nearly linear, so two things temper them
 sqrt(r^2 + mu^2), with mu falling to zero as steps succeed. And each row's curvature is raised
 toward f'(r) / r by as much as the last step's dual estimate disagrees with f'(r), after Chan, Golub
 and Mulet, "A Nonlinear Primal-Dual Method for Total Variation-Based Image Restoration". That
-estimate is feasible, so it also proves the gap. Every vector is (B, 1, n) or (B, 1, d).
-`_kernels/cpu/newton.py` is the same method as one kernel.
+estimate is feasible, so it is also the dual point. Every vector is (B, 1, n) or (B, 1, d).
+`backends/cpu/newton.py` is the same method as one kernel.
 """
 
 from functools import partial
@@ -18,12 +18,14 @@ import torch
 from torch import Tensor
 
 from ..losses.form import Form
+from ..losses.smooth import Norm
 from ..problem.basis import solve_definite
-from ..problem.problem import Stopping, relative_gap
-from .driver import iterate
+from ..problem.solution import EPS, Stopping, relative_gap
+from .driver import iterate, row_sum, search
 from .rowwise import Rows, Rowwise
 
-POLISH_ITERATIONS = 30
+PATIENCE = 30
+"""The most iterations past `tol`, for the coefficients to settle."""
 TRIALS = 3
 
 
@@ -77,7 +79,7 @@ class DenseSpace(NamedTuple):
 
     def each(self, function: Rowwise, *vectors: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         made, summed = function(*vectors)
-        return list(made), [_sum(self.w * term) for term in summed]
+        return list(made), [row_sum(self.w * term) for term in summed]
 
     def under(self, form: Form, theta: Tensor) -> Rows:
         return Rows(self.each, form.curve, theta)
@@ -113,12 +115,9 @@ class _State(NamedTuple):
     length: Tensor
     extra: Tensor
     bound: Tensor
-    gap: Tensor
+    dual: Tensor
+    """The one that gave `bound`."""
     step: _Step | None = None
-
-
-def _sum(x: Tensor) -> Tensor:
-    return x.sum(-1, keepdim=True)
 
 
 def _norm(x: Tensor) -> Tensor:
@@ -144,7 +143,7 @@ def _rescaled(
 
 def _examine(form: Form, stopping: Stopping, state: _State) -> tuple[_State, Tensor, Tensor]:
     space, P, dropped, theta, unit, mass, z, r, *_ = state
-    curve, norm, eps = form.curve, form.kind == "norm", torch.finfo(r.dtype).eps
+    curve, norm = form.curve, isinstance(form, Norm)
     sigma = state.sigma
     if norm:
         sigma = _rescaled(form, space, theta, r, sigma, state.mu, 1 if space.tall else 2)
@@ -163,68 +162,64 @@ def _examine(form: Form, stopping: Stopping, state: _State) -> tuple[_State, Ten
     dual = torch.addcmul(slope, sampled, u, value=-1, out=sampled)
     y = dual if sampled is bend else slope.addcmul_(bend, u, value=-1)
     del slope, bend, sampled
-    shrink = (curve.limit(theta) / space.largest(dual)).clamp_max(1)
-    conjugate, product = rows.duality(r, dual, shrink)
-    if norm:
-        # sigma need not be exact: by convexity the norm is at most sigma * max(level, 1).
-        value, factor = unit * sigma * level.clamp_min(1), pace / (1 + conjugate)
-        shrink = shrink * (factor if P is None else factor.clamp_max(1))
-        found = shrink * beta * product / sigma
-    else:
-        value, found = level, shrink * product - conjugate
-    if P is not None:
-        ahead = shrink * (z + dz)
-        value, found = value + _sum(z @ P * z) / 2, found + _sum(ahead @ P * (z - ahead / 2))
-    miss = (_norm(g - delta @ H) - 4 * eps * force.sqrt()).clamp_min(0)
-    bound = torch.fmax(state.bound, found - 2 * beta * miss * spread.sqrt())
-    noise = eps * (2 * beta * rounding / sigma + 8 * value)
+    # sigma need not be exact: by convexity the norm is at most sigma * max(level, 1).
+    value = unit * sigma * level.clamp_min(1) if norm else level
+    value = value if P is None else value + row_sum(z @ P * z) / 2
+    noise = EPS * (2 * beta * rounding / sigma + 8 * value)
     noise = torch.where(state.mu == 0, value, noise)  # Only a start with no residual has no mu.
-    gap = relative_gap(value - bound, value, noise)
+    decrement, bound, best = row_sum(g * delta), state.bound, dual
+    gap = beta * decrement / (2 * value)
+    if not (space.tall and gap > 8 * (stopping.tol + noise / value)):  # Or no bound can reach tol.
+        shrink = (curve.limit(theta) / space.largest(dual)).clamp_max(1)
+        conjugate, product = rows.duality(r, dual, shrink)
+        shrink = shrink * (pace / (1 + conjugate)).clamp_max(1) if norm else shrink
+        found = shrink * beta * product / sigma - (0 if norm else conjugate)
+        if P is not None:
+            ahead = shrink * (z + dz)
+            found = found + row_sum(ahead @ P * (z - ahead / 2))
+        miss = (_norm(g - delta @ H) - 4 * EPS * force.sqrt()).clamp_min(0)
+        found = found - 2 * beta * miss * spread.sqrt()
+        fresh, bound = (found > bound - noise) | (bound <= 0), torch.fmax(bound, found)
+        best = dual * (beta / sigma) if norm else dual
+        best = best if space.tall and fresh else torch.where(fresh, best, state.dual)
+        gap = relative_gap(value - bound, value, noise)
+    elif bound > 0 or norm:
+        best = state.dual
     done = gap <= stopping.tol
     extra = state.extra + done
     if stopping.polish:
-        settled = _norm(dz) <= eps ** (0.6 if space.tall else 0.7) * _norm(z)
-        settled |= _norm(g) <= 16 * eps * force.sqrt()
-        done &= settled | (extra > POLISH_ITERATIONS) | (value <= noise)
-    damping = (0.1 * _norm(g) / force.sqrt()).nan_to_num(1).clamp(eps**0.6, 1)
-    decrement = _sum(g * delta)
+        settled = _norm(dz) <= EPS ** (0.6 if space.tall else 0.7) * _norm(z)
+        settled |= _norm(g) <= 16 * EPS * force.sqrt()
+        done &= settled | (extra > PATIENCE) | (value <= noise)
+    damping = (0.1 * _norm(g) / force.sqrt()).nan_to_num(1).clamp(EPS**0.6, 1)
     scale = sigma * decrement * (space.rows / z.shape[-1]) / (mass * force).sqrt()
     step = _Step(dz, u, level, decrement, beta, scale)
     state = state._replace(y=y, sigma=sigma, damping=damping, extra=extra, bound=bound)
-    return state._replace(gap=gap, step=step), done | ~value.isfinite(), gap
+    return state._replace(dual=best, step=step), done | ~value.isfinite(), gap
 
 
 def _advance(form: Form, state: _State) -> _State:
-    """Search the line by its slope, which keeps its precision when the objective is huge."""
     space, P, _, theta, _, mass, z, r, _, mu, sigma, *_ = state
     assert state.step is not None
     dz, u, level, decrement, beta, scale = state.step
-    zero, eps = torch.zeros_like(level), torch.finfo(r.dtype).eps
-    tilt, bend = (zero, zero) if P is None else (_sum(z @ P * dz) / beta, _sum(dz @ P * dz) / beta)
-    t, accepted = state.length, zero > 0
-    low, low_slope, high, high_slope = zero, -decrement, zero + torch.inf, zero
+    tilt, bend = (0, 0) if P is None else (row_sum(z @ P * dz) / beta, row_sum(dz @ P * dz) / beta)
 
-    for _ in range(TRIALS):
+    def trial(t: Tensor) -> tuple[Tensor, Tensor]:
         value, fall = space.under(form, theta).along(r, u, t, sigma, mu)
-        value, slope = value + t * (tilt + t * bend / 2), tilt + t * bend - fall
-        falling = slope <= 0
-        accepted = (falling | (value <= level * (1 + 8 * eps))) & (slope.abs() <= 0.3 * decrement)
-        if space.tall and accepted:
-            break
-        low, low_slope = torch.where(falling, t, low), torch.where(falling, slope, low_slope)
-        high, high_slope = torch.where(falling, high, t), torch.where(falling, high_slope, slope)
-        share = (low_slope / (low_slope - high_slope)).nan_to_num(0).clamp(0.1, 0.9)
-        t = torch.where(accepted, t, torch.where(high.isinf(), 3 * t, low + share * (high - low)))
-    length, t = torch.where(~accepted & (low == 0), t / 4, 1), torch.where(accepted, t, low)
+        if P is None:
+            return -fall, value <= level * (1 + 8 * EPS)
+        return tilt + t * bend - fall, value + t * (tilt + t * bend / 2) <= level * (1 + 8 * EPS)
+
+    t, length = search(trial, state.length, decrement, TRIALS, space.tall)
     z = z + t * dz
     r = r.addcmul_(u, -t * sigma) if space.tall else space.b - space.times(z)
-    least = (1e-3 * eps * _norm(z) / mass.sqrt()).clamp_min(eps * mu)
+    least = (1e-3 * EPS * _norm(z) / mass.sqrt()).clamp_min(EPS * mu)
     smaller = torch.fmax(torch.fmin(0.2 * mu, scale), least).clamp_min(torch.finfo(r.dtype).tiny)
     mu = torch.where((t > 0.5) | (scale < 0.01 * mu), smaller, mu)
     return state._replace(z=z, r=r, mu=mu, length=length, step=None)
 
 
-def newton(
+def solve(
     form: Form,
     space: Space,
     P: Tensor | None,
@@ -233,9 +228,9 @@ def newton(
     z: Tensor,
     stopping: Stopping,
 ) -> list[Tensor]:
-    """From the start z: the optimum, its value, gap and iterations."""
+    """From the start z: the optimum, its dual and the iterations."""
     one, zero = torch.ones_like(theta), torch.zeros_like(theta)
-    unit = form.unit(theta) if form.kind == "norm" else one
+    unit = form.curve.unit(theta) if isinstance(form, Norm) else one
 
     def start(z: Tensor) -> _State:
         r = space.b - space.times(z)
@@ -244,21 +239,15 @@ def newton(
         mu = (0.03 if space.tall else 0.3) * (roots / mass) ** 4  # A few outliers do not set this.
         y = r.new_zeros(()).expand_as(r)
         return _State(
-            space, P, dropped, theta, unit, mass, z, r, y, mu, one, one, one, zero, zero, one
+            space, P, dropped, theta, unit, mass, z, r, y, mu, one, one, one, zero, zero, y
         )
 
     def scaled(state: _State) -> _State:
-        if form.kind == "sum":
+        if not isinstance(form, Norm):
             return state
         top = space.largest(state.r).clamp_min(torch.finfo(z.dtype).tiny)
         return state._replace(sigma=_rescaled(form, space, theta, state.r, top, state.mu, 4))
 
     examine, advance = partial(_examine, form, stopping), partial(_advance, form)
-    keep = "z", "r", "sigma", "gap"
-    (z, r, sigma, gap), iterations = iterate(scaled(start(z)), examine, advance, keep, stopping)
-    if form.kind == "sum":
-        value = space.under(form, theta).moments(r, one, zero)[0] * (space.largest(r) > 0)
-    else:
-        sigma = _rescaled(form, space, theta, r, sigma, zero, 4)
-        value = torch.where(space.largest(r) > 0, unit * sigma, 0)
-    return [z, value if P is None else value + _sum(z @ P * z) / 2, gap, iterations]
+    (z, dual), iterations = iterate(scaled(start(z)), examine, advance, ("z", "dual"), stopping)
+    return [z, dual.nan_to_num(0, 0, 0), iterations]

@@ -62,10 +62,8 @@ def _nearest(r: Pointer, u: Pointer, side: Pointer, pivot: Pointer, rows: int, s
         distance = where(
             load(side, i) * ui * -sign > load(pivot, i), absolute(load(r, i) / ui), math.inf
         )
-        index, best = (
-            where(distance < best, zeros(r) + i, index),
-            where(distance < best, distance, best),
-        )
+        index = where(distance < best, zeros(r) + i, index)
+        best = where(distance < best, distance, best)
     store(u, rows, best)
     store(u, rows + 8, index)
     row, least = -1, math.inf
@@ -126,8 +124,8 @@ def _vertex(
 @routine
 def interior_point(
     frame: Frame, rank: int, work: Any, loss: tuple[float, ...], stop: Any, active: Pointer
-) -> tuple[float, float, int]:
-    """Improve z in place, leave the dual in the second vector; return value, gap and iterations."""
+) -> tuple[float, int]:
+    """Improve z in place, and return an estimate of the gap, and the iterations."""
     Q, _R, P, _scale, _order, scale, pitch, n, width, _d = frame
     vectors, H, short = work
     low, high, reach = loss
@@ -152,7 +150,8 @@ def interior_point(
         store(s, i, c * (high - low) / 2 / load(u, i))
         store(t, i, c * (high - low) / 2 / load(v, i))
     add(z, z, 0.0, d, best)
-    bound, extra, iteration, first = 0.0, 0, 0, 0.0
+    fill(dual, rows, 0.0)
+    bound, gap, extra, iteration, first = 0.0, math.inf, 0, 0, 0.0
     while True:
         slacks, pairs, squares = zeros(r), zeros(r), zeros(r)
         for i in range(0, rows, 8):
@@ -175,11 +174,13 @@ def interior_point(
         if ridged or slack <= tol * value + noise or iteration >= max_iter:
             pull(table, y, g)
             add(g, Pz, -1.0, d, g)
-            add(y, y, 0.0, rows, dual)
             miss = max(math.sqrt(dot(g, g, d)) - 4 * EPS * math.sqrt(total(squares)), 0.0)
             distance = reach * value + (3 * math.sqrt(value) if ridged else 0.0)
+            if ridged or bound <= 0 or value - slack - miss * distance > bound:
+                add(y, y, 0.0, rows, dual)
             bound = max(bound, value - slack - miss * distance)
-        done = relative_gap(value - bound, value, noise) <= tol
+        gap = relative_gap(value - bound, value, noise)
+        done = gap <= tol
         extra += done or slack <= 4 * EPS * value
         if done and polish and value > noise and slack > 16 * EPS * math.sqrt(dot(z, z, d)):
             level, count = slack / ((500 * EPS if ridged else 1e-9) * live), zeros(r)
@@ -245,8 +246,4 @@ def interior_point(
     subtract(table, z, b, r)
     if not ridged and gain == 0:
         _vertex(table, width, z, (low, high), (r, nothing, u, H, short + 5 * width), active)
-        subtract(table, z, b, r)
-    value, noise = _cost(b, r, rows, low, high)
-    product(P, width, d, z, Pz)
-    value += dot(z, Pz, d) / 2
-    return value, relative_gap(value - bound, value, noise), iteration
+    return gap, iteration

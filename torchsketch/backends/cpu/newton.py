@@ -51,15 +51,15 @@ def _rescaled(
 @routine
 def newton(
     frame: Frame, rank: int, work: Any, curve: Curve, loss: tuple[float, ...], stop: Any
-) -> tuple[float, float, int]:
-    """Improve z in place; return the value, gap and iterations. `unit` is 0 unless it is a norm."""
+) -> tuple[float, int]:
+    """Improve z in place; estimate the gap, and count iterations. Only a norm has a `unit`."""
     Q, _, P, _, _, root, pitch, n, width, _d = frame
     vectors, H, short = work
     unit, limit = loss
     tol, max_iter, polish, ridged, _gain, patience = stop
-    target, y, r, nothing = split(vectors, pitch)
+    target, dual, r, nothing = split(vectors, pitch)
     w, inverse_root, slope, bend = split(vectors + 4 * pitch, pitch)
-    u, scaled, b, _unused = split(vectors + 8 * pitch, pitch)
+    u, scaled, b, y = split(vectors + 8 * pitch, pitch)
     z, dz, Pz, g = split(short, width)
     spare, Pdz = short + 4 * width, short + 5 * width
     rows, d = (n + 7) // 8 * 8, rank
@@ -70,6 +70,7 @@ def newton(
         store(inverse_root, i, where(ri > 0.0, 1.0 / ri, 0.0))
         store(y, i, zeros(r))
         store(u, i, zeros(r))
+        store(dual, i, zeros(r))
     fill(nothing, pitch, 0.0)
     multiply(target, inverse_root, 1.0, rows, b)
     mass = dot(root, root, rows) + 1e-300
@@ -81,7 +82,7 @@ def newton(
         if iteration == 0:
             mu = 0.3 * typical(r, w, rows)
             if mu == 0:
-                return 0.0, 0.0, 0
+                return 0.0, 0
             sigma = peak(r, rows) if unit else 1.0
         if unit:
             sigma = _rescaled(curve, line, rows, sigma, mu, 1e-6 if gap < 1e-3 else 1e-2)
@@ -105,28 +106,30 @@ def newton(
         multiply(u, inverse_root, -1.0, rows, u)
         multiply(bend, u, -1.0, rows, y)
         add(y, slope, 1.0, rows, y)
-        multiply(y, root, 1.0, rows, scaled)
         add(nothing, dz, sigma, d, dz)
         if ridged:
             product(P, width, d, dz, Pdz)
 
-        shrink = min(limit / peak(y, rows), 1.0)
-        conjugates, products = duality(curve, (r, y, w), rows, shrink)
-        if unit:
-            value, factor = unit * sigma * max(level, 1.0), pace / (1 + conjugates)
-            shrink *= min(factor, 1.0) if ridged else factor
-            found = shrink * beta * products / sigma
-        else:
-            value, found = level, shrink * products - conjugates
-        pull(table, scaled, spare)
-        for j in range(d):
-            spare[j] -= sigma / beta * (Pz[j] + Pdz[j])
-            found += shrink * (Pz[j] + Pdz[j]) * (z[j] - shrink * (z[j] + dz[j]) / 2)
-        miss = max(math.sqrt(dot(spare, spare, d)) - 4 * EPS * strength, 0.0)
-        found -= 2 * beta * miss * math.sqrt(spread)
-        value, bound = value + penalty, found if found > bound else bound
+        value = (unit * sigma * max(level, 1.0) if unit else level) + penalty
         noise = EPS * (2 * beta * rounding / sigma + 8 * value)
-        gap = relative_gap(value - bound, value, noise)
+        gap = beta * decrement / (2 * value)
+        if gap <= 8 * (tol + noise / value) or iteration >= max_iter:  # Or no bound can reach tol.
+            shrink = min(limit / peak(y, rows), 1.0)
+            conjugates, products = duality(curve, (r, y, w), rows, shrink)
+            if unit:
+                shrink *= min(pace / (1 + conjugates), 1.0)
+            found = shrink * beta * products / sigma - (0.0 if unit else conjugates)
+            multiply(y, root, 1.0, rows, scaled)
+            pull(table, scaled, spare)
+            for j in range(d):
+                spare[j] -= sigma / beta * (Pz[j] + Pdz[j])
+                found += shrink * (Pz[j] + Pdz[j]) * (z[j] - shrink * (z[j] + dz[j]) / 2)
+            miss = max(math.sqrt(dot(spare, spare, d)) - 4 * EPS * strength, 0.0)
+            found -= 2 * beta * miss * math.sqrt(spread)
+            if found > bound - noise or bound <= 0:
+                add(nothing, y, beta / sigma, rows, dual)
+            bound = found if found > bound else bound
+            gap = relative_gap(value - bound, value, noise)
         size_z = math.sqrt(dot(z, z, d))
         done = gap <= tol
         extra += done
@@ -160,9 +163,4 @@ def newton(
         if t > 0.5 or scale < 0.01 * mu:
             mu = max(min(0.2 * mu, scale), 1e-3 * EPS * size_z / math.sqrt(mass), EPS * mu, 1e-300)
 
-    fill(u, rows, 0.0)
-    if peak(r, rows) == 0:
-        return penalty, gap, iteration
-    if unit:
-        return unit * _rescaled(curve, line, rows, sigma, 0.0, 1e-8) + penalty, gap, iteration
-    return along(curve, line, rows, 0.0, 1.0, 0.0)[0] + penalty, gap, iteration
+    return gap, iteration

@@ -32,7 +32,7 @@ from .jit.threads import parallel
 from .jit.tracing import F32, traced
 from .tiling import add_parts
 
-PREDICT, SQUARES, SIGNS, PULL = range(4)
+PREDICT, SQUARES, SIGNS, PULL, RESIDUALS = range(5)
 AHEAD = 512
 """How many numbers ahead to prefetch."""
 
@@ -84,12 +84,8 @@ def _sweep(
     n, d, width, parts, _down, _across = shape
     b_step, w_step, low, high = given
     for part in range(start, stop):
-        g, end, values, sizes = (
-            sums + part * (width + 8),
-            n * (part + 1) // parts,
-            zeros(x),
-            zeros(x),
-        )
+        g, end = sums + part * (width + 8), n * (part + 1) // parts
+        values, sizes = zeros(x), zeros(x)
         for first in range(n * part // parts, end, 8):
             count = min(8, end - first)
             rows, pitch = _rows(A, shape, first, count, tile)
@@ -100,12 +96,13 @@ def _sweep(
             if mode == PREDICT:
                 store_first(out + first, count, fitted)
                 continue
-            target, weight = (
-                load_doubles(b + first * b_step, count),
-                load_doubles(w + first * w_step, count),
-            )
+            target = load_doubles(b + first * b_step, count)
+            weight = load_doubles(w + first * w_step, count)
             r = target if mode == PULL else target - fitted
             y = weight * r
+            if mode == RESIDUALS:
+                store_first(out + first, count, r)
+                y = weight
             if mode == SIGNS:
                 score = _single(r * load_doubles(inverse + first, count))
                 store_first(scores + first, count, score)
@@ -221,15 +218,13 @@ class Table:
         """A vector over the rows, and [A^T y, y . r, sum w (abs(b) + abs(A x))] for r = b - A x.
 
         PREDICT gives the vector A x. SQUARES has y = w r, and PULL y = w b. SIGNS gives the vector
-        r * `inverse` in float32, and has y = w times the slope on its side of zero.
+        r * `inverse` in float32, and has y = w times the slope on its side of zero. RESIDUALS
+        gives the vector r, and has y = w.
         """
-        out = allocate((self.n if mode == PREDICT else 0,), torch.float64)
+        out = allocate((self.n if mode in (PREDICT, RESIDUALS) else 0,), torch.float64)
         scores = allocate((self.n if mode == SIGNS else 0,), torch.float32)
-        sums, (b, b_step), (w, w_step) = (
-            out.new_zeros(self.parts, self.width + 8),
-            lanewise(b),
-            lanewise(w),
-        )
+        sums = out.new_zeros(self.parts, self.width + 8)
+        (b, b_step), (w, w_step) = lanewise(b), lanewise(w)
         tensors = self._padded(x), b, w, scores if inverse is None else inverse, out, scores, sums
         self._run(_sweep, self.parts, tensors, mode, (b_step, w_step, *slopes))
         sums = sums.sum(0)
@@ -244,6 +239,10 @@ class Table:
 
     def normal(self, x: Tensor, b: Tensor, w: Tensor) -> Tensor:
         return self._sweep(SQUARES, x, b, w)[1][:-1]
+
+    def residuals(self, x: Tensor, b: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        r, sums = self._sweep(RESIDUALS, x, b, y)
+        return r, sums[:-2]
 
     def signs(
         self, x: Tensor, b: Tensor, w: Tensor, slopes: tuple[float, float], inverse: Tensor

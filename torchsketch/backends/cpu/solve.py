@@ -1,23 +1,23 @@
 """Whole small solves as kernels, one problem a thread.
 
 Each kernel takes the same arguments. Member i is target i % k of table i // k, and a run of members
-with one table factors it once. `loss` has three numbers a member, and `stats` gets the value, gap
-and iterations.
+with one table factors it once. A solver leaves its dual in the second of its vectors.
 """
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from .basis import carve, coefficients, coordinates, factor, sizes
-from .interior_point import interior_point, relative_gap
+from .interior_point import interior_point
 from .jit.compiler import kernel, routine
 from .jit.memory import Buffer, buffer, pointers, scratch
 from .jit.threads import parallel
 from .jit.tracing import traced
-from .linalg import EPS, dot, fill, peak, pull, subtract
+from .linalg import dot, fill, peak, pull, subtract
 from .newton import newton
 from .rowwise import describe
 
@@ -31,21 +31,21 @@ def _open(given: Any, shape: Any) -> tuple[Any, ...]:
 
 @routine
 def _begin(given: Any, shape: Any, options: Any, member: int, rank: int) -> Any:
-    """Load a member, with its table if `rank` is -2. Returns the rank, and if all is finite."""
-    A, b, w, roots, shift, start, _, x, stats, T, ranks, _, _, _ = given
-    k, n, d, pitch, width = shape
-    rank_tol, root_weights, started, strides = options[0], options[1], options[2], options[6]
+    """Load a member, with its table unless `rank` is its. Returns that, and if all is finite."""
+    A, b, scales, roots, shift, start, _, tol, x, _, _, T, ranks, _, _, _ = given
+    (k, n, d, pitch, width), (started, strides, _, _) = shape, options
     frame, (target, _, z) = _open(given, shape)
     table, rows = member // k, frame[5]
-    if rank == -2:
+    if rank == -2 or member % k == 0:
         for i in range(n):
-            weight = w[table * strides[6] + i * strides[7]]
-            rows[i] = math.sqrt(weight) if root_weights else weight
+            rows[i] = scales[table * strides[6] + i * strides[7]]
         fill(rows + n, pitch - n, 0.0)
         # Another thread may be writing the same basis, so only a table's first member keeps it.
         basis = T + table * d * d if member % k == 0 else frame[2] + width * width
         source, first = A + table * strides[0], table * d
-        rank = factor(frame, source, strides[1:3], roots + first, shift + first, rank_tol, z, basis)
+        rank = factor(
+            frame, source, strides[1:3], roots + first, shift + first, tol[table], z, basis
+        )
         ranks[table] = rank if rank >= 0 else d
     source = b + (table * strides[3] + member % k * strides[4])
     for i in range(n):
@@ -54,7 +54,6 @@ def _begin(given: Any, shape: Any, options: Any, member: int, rank: int) -> Any:
     fill(z, 10 * width, 0.0)
     if rank < 0 or not peak(target, pitch) < math.inf:
         fill(x + member * d, d, math.nan)
-        stats[3 * member], stats[3 * member + 1], stats[3 * member + 2] = math.nan, math.nan, 0
         return rank, False
     if started:
         coordinates(frame, rank, start + member * d, z)
@@ -64,11 +63,12 @@ def _begin(given: Any, shape: Any, options: Any, member: int, rank: int) -> Any:
 
 
 @routine
-def _end(given: Any, shape: Any, member: int, rank: int, result: tuple[float, float, int]) -> None:
+def _end(given: Any, shape: Any, member: int, rank: int, result: tuple[float, int]) -> None:
     frame, work = _open(given, shape)
-    coefficients(frame, work[2], rank, given[7] + member * shape[2], 1)
-    stats = given[8] + 3 * member
-    stats[0], stats[1], stats[2] = result
+    coefficients(frame, work[2], rank, given[8] + member * shape[2], 1)
+    given[14][member], given[10][member] = result
+    for i in range(shape[1]):
+        given[9][member * shape[1] + i] = work[0][shape[3] + i]
 
 
 @kernel
@@ -76,19 +76,27 @@ def least_squares(
     buffers: tuple[Buffer, ...], shape: Any, options: Any, source: Any, start: int, stop: int
 ) -> None:
     given = pointers(buffers)
-    frame, (r, miss, z) = _open(given, shape)
-    pitch, rank = shape[3], -2
+    (frame, (r, change, z)), (k, n, d, pitch, _), strides = _open(given, shape), shape, options[1]
+    rank, rows = -2, frame[5]
     for member in range(start, stop):
-        rank, finite = _begin(given, shape, options, member, rank if member % shape[0] else -2)
+        rank, finite = _begin(given, shape, options, member, rank)
         if finite:
-            table, noise = (frame[0], pitch, pitch, rank), 8 * EPS * math.sqrt(dot(r, r, pitch))
+            table, x, size = (frame[0], pitch, pitch, rank), given[8] + member * d, dot(r, r, n)
             subtract(table, z, r, r)
-            pull(table, r, miss)  # What the residual still has in the span bounds the excess.
-            for j in range(rank):
-                z[j] += miss[j]
-            value = math.sqrt(dot(r, r, pitch))
-            gap = relative_gap(dot(miss, miss, rank) / (value + 1e-300), value, noise)
-            _end(given, shape, member, rank, (value, gap, 0))
+            coefficients(frame, z, rank, x, 1)
+            # One refinement. Where most of b cancels, only A itself gives the residual's digits.
+            for i in range(n if dot(r, r, n) < 1e-4 * size else 0):
+                row = given[0] + (member // k * strides[0] + i * strides[1])
+                left = given[1][member // k * strides[3] + member % k * strides[4] + i * strides[5]]
+                lost = 0.0
+                for j in range(d):  # A compensated sum.
+                    rest = left - row[j * strides[2]] * x[j]
+                    left, lost = rest, lost + (left - rest - row[j * strides[2]] * x[j])
+                r[i] = (left + lost) * rows[i]
+            pull(table, r, z)
+            coefficients(frame, z, rank, change, 1)
+            for j in range(d):
+                x[j] += change[j]
 
 
 @kernel
@@ -96,19 +104,15 @@ def linear(
     buffers: tuple[Buffer, ...], shape: Any, options: Any, source: Any, start: int, stop: int
 ) -> None:
     given = pointers(buffers)
-    frame, work = _open(given, shape)
-    k, n, d, pitch, _ = shape
-    rank = -2
+    (frame, work), rank = _open(given, shape), -2
     for member in range(start, stop):
-        rank, finite = _begin(given, shape, options, member, rank if member % k else -2)
+        rank, finite = _begin(given, shape, options, member, rank)
         if finite:
-            loss, active = given[6] + 3 * member, given[11] + member * d
+            loss, held = given[6] + 3 * member, given[13] + member * shape[2]
             result = interior_point(
-                frame, rank, work, (loss[0], loss[1], loss[2]), options[3], active
+                frame, rank, work, (loss[0], loss[1], loss[2]), options[2], held
             )
             _end(given, shape, member, rank, result)
-            for i in range(n if options[4] else 0):
-                given[12][member * n + i] = work[0][pitch + i]
 
 
 @kernel
@@ -116,35 +120,37 @@ def smooth(
     buffers: tuple[Buffer, ...], shape: Any, options: Any, source: Any, start: int, stop: int
 ) -> None:
     given = pointers(buffers)
-    frame, work = _open(given, shape)
-    rank = -2
+    (frame, work), rank = _open(given, shape), -2
     for member in range(start, stop):
-        rank, finite = _begin(given, shape, options, member, rank if member % shape[0] else -2)
+        rank, finite = _begin(given, shape, options, member, rank)
         if finite:
             loss = given[6] + 3 * member
-            curve = source, options[5], loss[0]
-            result = newton(frame, rank, work, curve, (loss[1], loss[2]), options[3])
+            curve = source, options[3], loss[0]
+            result = newton(frame, rank, work, curve, (loss[1], loss[2]), options[2])
             _end(given, shape, member, rank, result)
 
 
 def solve(method: str, curve: Any, tensors: Sequence[Any], stop: tuple[Any, ...]) -> list[Any]:
-    A, b, w, roots, shift, start, loss, rank_tol = tensors
+    A, b, rows, roots, shift, start, *small = tensors
     (count, k, n), d = b.shape, A.shape[-1]
     run = {"least_squares": least_squares, "interior_point": linear, "newton": smooth}[method]
     source, p = describe(curve) if run is smooth else (0, 0.0)
-    x, stats, T = b.new_empty(count, k, d), b.new_empty(count, k, 3), b.new_empty(count, d, d)
-    rank = b.new_empty(count, dtype=torch.int64)
-    active = rank.new_full((count, k, d), -1)
-    dual = b.new_zeros(count, k, n * (run is linear))
-    small = (t.contiguous() for t in (roots, shift, shift if start is None else start, loss))
-    buffers = tuple(map(buffer, (A, b, w, *small, x, stats, T, rank, active, dual)))
+    shapes = (count, k, d), (count, k, n * (run is not least_squares)), (count, k), (count, d, d)
+    x, dual, gap, T = (np.zeros(shape) for shape in shapes)
+    iterations, rank = np.zeros((count, k), np.int64), np.zeros(count, np.int64)
+    results = x, dual, iterations, T, rank, np.full((count, k, d), -1), gap
+    small = [t.contiguous() for t in (roots, shift, shift if start is None else start, *small)]
+    buffers = *map(buffer, (A, b, rows, *small)), *(result.ravel() for result in results)
     pitch, width, space = sizes(n, d)
-    shape, strides = (k, n, d, pitch, width), (*A.stride(), *b.stride(), *w.stride())
-    options = rank_tol, run is not linear, start is not None, stop, run is linear, p, strides
+    options = start is not None, (*A.stride(), *b.stride(), *rows.stride()), stop, p
 
     def task(first: int, last: int) -> None:
-        run((*buffers, scratch(space, zero=True)), shape, options, source, first, last)
+        work = scratch(space, zero=True)
+        run((*buffers, work), (k, n, d, pitch, width), options, source, first, last)
 
     each = n * d * (4 + d / (4 * k)) if run is least_squares else 4 * n * (d * d / 8 + d + 16)
     parallel(task, count * k, count * k * each)
-    return [x, stats, T, rank, active, dual]
+    found: list[Any] = [torch.from_numpy(result) for result in results]
+    found[1] = None if run is least_squares else found[1]
+    found[5] = found[5] if run is linear and not (stop[3] or stop[4]) else None
+    return found

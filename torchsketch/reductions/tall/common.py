@@ -2,40 +2,38 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ...problem.basis import Basis
+from ...losses.piecewise import Linear
+from ...losses.smooth import Squares
+from ...optimality.proof import prove
+from ...problem.basis import Basis, identity
 from ...problem.passes import Passes, draws
-from ...problem.problem import Problem, Solution, Stopping
-from ...regression.task import Task
+from ...problem.problem import Problem
+from ...problem.solution import EPS, Solution, Stopping
+from ...problem.table import Table
 from ...sampling.conditioning import estimated_norms
 from ...solvers import direct
 
 
-def not_finite(task: Task) -> Solution:
-    """The solution for one table whose data has a NaN or an infinity."""
-    k, width = task.b.shape[1], task.design.width
-    x = task.b.new_full((1, k, width), math.nan)
-    rank = torch.full((1,), width, device=x.device)
-    linear = task.form.kind == "linear"
-    active = rank.new_full(x.shape, -1) if linear and task.ridge is None else None
-    dual = torch.zeros_like(task.b) if linear and task.ridge is not None else None
-    T = x.new_zeros(1, width, width)
-    return Solution(x, x[..., 0], x[..., 0], rank.new_zeros(1, k), T, rank, active, dual)
-
-
-def roots(w: Tensor) -> Tensor:
-    """sqrt(w), which takes no memory if w is one number repeated."""
-    return w[:1].sqrt().expand_as(w) if w.stride(0) == 0 else w.sqrt()
+def blank(problem: Problem, value: float = math.nan) -> Solution:
+    """One table's solution of all `value`: NaN for data that is not finite."""
+    k, width = problem.b.shape[1], problem.table.width
+    x = problem.b.new_full((1, k, width), value)
+    rank = torch.full((1,), 0 if value == 0 else width, device=x.device)
+    dual = None if isinstance(problem.form, Squares) else torch.zeros_like(problem.b)
+    held = rank.new_full(x.shape, -1) if isinstance(problem.form, Linear) else None
+    return Solution(x, dual, rank.new_zeros(1, k), identity(x)[None], rank, held)
 
 
 class Survey:
     """One table's rows as seen in its basis. The seed is fixed, so exact fits are repeatable."""
 
-    def __init__(self, task: Task, passes: Passes, basis: Basis, rows: Tensor) -> None:
-        self.task, self.passes, self.basis, self.shards = task, passes, basis, passes.shards
+    def __init__(self, problem: Problem, passes: Passes, basis: Basis, rows: Tensor) -> None:
+        self.problem, self.passes, self.basis, self.shards = problem, passes, basis, passes.shards
         self.rank = int(basis.rank)
         self.columns = basis.V[0, :, : self.rank].abs().argmax(0).sort().values
         """The independent columns. The others keep a coefficient of zero."""
@@ -47,7 +45,7 @@ class Survey:
         sums = self.shards.total(torch.stack([share.sum(), share @ share])).clamp_min(1e-30)
         self.shares = share.mul_(share.mul(0.5 / sums[1]).add_(0.5 / sums[0]))
         """Half by leverage, which keeps rare rows, and half by its root, as L1 wants."""
-        n, offset = passes.design.n, self.shards.offset
+        n, offset = passes.table.n, self.shards.offset
         self.uniform = draws("exponential", share, 1, n, offset, 0, 2)[:, 0].neg_().exp_()
         self._largest = -1, self.columns
 
@@ -60,28 +58,24 @@ class Survey:
 
     def gather(self, index: Tensor, b: Tensor, *extras: Tensor) -> list[Tensor]:
         """Local rows `index` from every rank: independent columns, b, w, then each of `extras`."""
-        A = self.passes.design.take(index[None])[0]
+        A = self.passes.table.take(index[None])[0]
         A = A if self.rank == A.shape[1] else A[:, self.columns]
-        vectors = [v.to(A.dtype) for v in (b[index], self.task.w[0, index], *extras)]
+        vectors = [v.to(A.dtype) for v in (b[index], self.problem.w[0, index], *extras)]
         return [self.shards.gather(A, 0), *self.shards.gather(torch.stack(vectors), 1)]
 
     def solve(
-        self,
-        A: Tensor,
-        b: Tensor,
-        w: Tensor,
-        theta: Tensor,
-        start: Tensor | None,
-        stopping: Stopping,
+        self, rows: list[Tensor], theta: Tensor, start: Tensor | None, stopping: Stopping
     ) -> Solution:
-        """Solve on gathered rows. The result's x has all the columns."""
-        task, columns = self.task, self.columns
-        ridge = None if task.ridge is None else task.ridge[:, columns]
-        start = None if start is None else start[None, None, columns]
-        problem = Problem(A[None], b[None, None], w[None], theta.view(1, 1, 1), ridge, None, start)
-        inner = replace(stopping, progress=None, max_iter=100, data_eps=torch.finfo(b.dtype).eps)
-        found = direct.solve(task.form, problem, inner, duals=True)
-        x = b.new_zeros(task.design.width).index_copy_(0, columns, found.x[0, 0])
+        """Solve on gathered A, b and w, certified unless it is rough. Its x has all the columns."""
+        (A, b, w), columns, ridge = rows, self.columns, self.problem.ridge
+        tensors = b[None, None], w[None], theta, ridge if ridge is None else ridge[:, columns]
+        small = Problem(self.problem.form, Table(A[None], A.dtype), *tensors, self.rank)
+        solver = partial(direct.solve, start=None if start is None else start[None, None, columns])
+        inner = replace(stopping, progress=None, max_iter=100, data_eps=EPS)
+        found = (
+            prove(small, [solver, direct.portable], inner) if inner.rescue else solver(small, inner)
+        )
+        x = b.new_zeros(self.problem.table.width).index_copy_(0, columns, found.x[0, 0])
         return found._replace(x=self.shards.same(x))
 
     def first_fit(self, b: Tensor, theta: Tensor, m: int, stopping: Stopping) -> Tensor:
@@ -89,10 +83,10 @@ class Survey:
         index = self.core(m)
         A, b, w, chance = self.gather(index, b, (m * self.shares[index]).clamp_max(1))
         if len(b) == 0:
-            return b.new_zeros(self.task.design.width)
+            return b.new_zeros(self.problem.table.width)
         rough = replace(stopping, tol=1e-3, rescue=False, polish=False)
-        found = self.solve(A, b, w / chance, theta, None, rough)
+        found = self.solve([A, b, w / chance], theta, None, rough)
         r = (b - A @ found.x[self.columns]).abs()
         if r.mean() > 10 * r.median():  # Outliers swell the objective, and so the rough tolerance.
-            found = self.solve(A, b, w / chance, theta, found.x, replace(rough, polish=True))
+            found = self.solve([A, b, w / chance], theta, found.x, replace(rough, polish=True))
         return found.x.nan_to_num(0, 0, 0)

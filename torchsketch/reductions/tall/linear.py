@@ -17,9 +17,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...losses.piecewise import Linear
 from ...problem.basis import Cholesky, identity
-from ...problem.problem import Solution, Stopping, relative_gap
-from .common import Survey
+from ...problem.solution import Solution, Stopping, relative_gap
+from .common import Survey, blank
 
 TAIL = 1.25
 """A row at `distance` beyond the sure band `limit` is kept with chance (limit / distance)^TAIL."""
@@ -49,13 +50,16 @@ class _Round(NamedTuple):
     rows: Tensor
     bound: Tensor | None
     """None for a rough step."""
+    scores: Tensor | None = None
+    """Those that gave the other rows their sides, if any were folded."""
 
 
 class _Screening:
     def __init__(self, survey: Survey, b: Tensor, theta: Tensor) -> None:
         self.survey, self.shards, self.b, self.theta = survey, survey.shards, b, theta
-        self.w, self.n = survey.task.w[0], survey.task.design.all_rows
-        self.low, self.high = (float(slope) for slope in survey.task.form.slopes(theta))
+        self.w, self.n = survey.problem.w[0], survey.problem.table.all_rows
+        assert isinstance(survey.problem.form, Linear)
+        self.low, self.high = (float(slope) for slope in survey.problem.form.slopes(theta))
         self.eps, weighted = torch.finfo(b.dtype).eps, self.w.stride(0) != 0
         # Scores are float32, so measure them in units of the targets.
         unit = float(self.shards.max(b.abs() * (self.w > 0) if weighted else b.abs())) or 1.0
@@ -70,7 +74,7 @@ class _Screening:
         """Local rows that flipped while folded. Every later sample has them."""
 
     def visit(self, x: Tensor) -> _Point:
-        slopes, ridge = (self.low, self.high), self.survey.task.ridge
+        slopes, ridge = (self.low, self.high), self.survey.problem.ridge
         scores, sums = self.survey.passes.signs(x, self.b, self.w, slopes, self.inverse)
         value = sums[-2] if ridge is None else sums[-2] + (ridge[0] * x * x).sum()
         noise = self.eps * (self.high - self.low) * sums[-1]
@@ -94,12 +98,12 @@ class _Screening:
 
         They cost a pass each. Also returns whether a band of `size` rows now covers the error.
         """
-        survey, ridge = self.survey, self.survey.task.ridge
+        survey, ridge = self.survey, self.survey.problem.ridge
         limit = self.band(point, 4 * size)
         index = (point.scores.abs() <= limit).nonzero()[:, 0]
         if not self.shards.total(index.new_tensor(len(index))) < 16 * size:
             return point, False  # Ties have no density.
-        Q, inverse = survey.task.design.take(index[None])[0] @ survey.T, self.inverse[index, None]
+        Q, inverse = survey.problem.table.take(index[None])[0] @ survey.T, self.inverse[index, None]
         H = self.shards.total(Q.T @ (Q * (self.w[index, None] * inverse)))
         H *= (self.high - self.low) / (2 * limit)
         H += identity(H) * 0.05 * H.diagonal().median()  # For directions with no row in the band.
@@ -129,9 +133,8 @@ class _Screening:
         else:
             limit = self.band(point, size, math.inf if close else TAIL)
         distance = distance if close else distance.mul_(survey.uniform.log().div_(TAIL).exp_())
-        index = (distance.index_fill_(0, torch.cat([core, self.wanted]), -1) <= limit).nonzero()[
-            :, 0
-        ]
+        distance.index_fill_(0, torch.cat([core, self.wanted]), -1)
+        index = (distance <= limit).nonzero()[:, 0]
         chance = (limit / point.scores[index].abs()).nan_to_num(1).clamp(0, 1) ** TAIL
         chance = torch.maximum(chance, size // 6 * survey.shares[index]).clamp_max(1)
         return index, chance.masked_fill_(torch.isin(index, self.wanted), 1)
@@ -141,8 +144,7 @@ class _Screening:
     ) -> tuple[Solution, Tensor]:
         """Minimise the loss on `rows` plus the linear term of all others, if that is `needed`.
 
-        Also returns a lower bound on that minimum, which bounds the table's if no weight was
-        raised.
+        Unless it is rough, also returns a lower bound on that minimum, which bounds the table's.
         """
         A, b, w, tangent = rows
         columns, high = self.survey.columns, self.high
@@ -152,11 +154,12 @@ class _Screening:
         target = (carried @ point.x[columns] + room)[None] / high
         A, b = torch.cat([A, carried[None] / high]), torch.cat([b, target])
         w = torch.cat([w, w.new_ones(1)])
-        found = self.survey.solve(A, b, w, self.theta, start, stopping)
-        assert found.dual is not None
+        found = self.survey.solve([A, b, w], self.theta, start, stopping)
+        if found.objective is None or found.gap is None or found.dual is None:
+            return found, room
         # The other rows' duals are `share` times their slopes, which is feasible down to 0.
         share = found.dual[0, 0, -1] / high
-        bound = found.value[0, 0] / (1 + found.gap[0, 0]) - share * (room - rest)
+        bound = found.objective[0, 0] / (1 + found.gap[0, 0]) - share * (room - rest)
         return found, self.shards.same(torch.where((share >= 0) | (not needed), bound, 0))
 
     def round(self, point: _Point, size: int, close: bool, stopping: Stopping) -> _Round:
@@ -178,7 +181,7 @@ class _Screening:
             A, b, w, tangent, index = (v[kept] for v in (A, b, w, tangent, index))
         exact = replace(stopping, tol=max(stopping.tol / 4, 8 * self.eps), polish=True, rescue=True)
         found, bound = self.model(point, [A, b, w, tangent], x, needed, exact)
-        return _Round(found, index, bound)
+        return _Round(found, index, bound, point.scores if needed else None)
 
     def strays(self, before: _Point, after: _Point, rows: Tensor) -> Tensor:
         """The local rows outside the table's `rows` whose signs differ beyond rounding."""
@@ -186,24 +189,27 @@ class _Screening:
         real = after.scores[flipped].abs() > 16 * float(after.noise) * self.per_row
         return flipped[real & ~torch.isin(flipped + self.shards.offset, rows)]
 
-    def solution(self, point: _Point, last: _Round | None, gap: Tensor, count: int) -> Solution:
-        """With what the derivative needs: the vertex's rows, or with a ridge every row's slope."""
-        survey, x = self.survey, point.x[None, None]
-        iterations, active, dual = torch.full((1, 1), count, device=x.device), None, None
-        if survey.task.ridge is None:
-            active = iterations.new_full(x.shape, -1)
-            if last is not None and (vertex := last.found.active) is not None:
-                active[..., : survey.rank] = torch.nn.functional.pad(last.rows, (0, 1), value=-1)[
-                    vertex
-                ]
-        else:
-            dual = torch.where(point.scores < 0, x.new_full((1, 1, 1), self.low), self.high)
-            if last is not None and last.found.dual is not None:
-                local = last.rows - self.shards.offset
-                mine = (local >= 0) & (local < len(self.b))
-                dual[0, 0, local[mine]] = last.found.dual[0, 0, :-1][mine]
-        stats = point.value.view(1, 1), gap.view(1, 1), iterations
-        return Solution(x, *stats, survey.basis.T, survey.basis.rank, active, dual)
+    def solution(
+        self, point: _Point, last: _Round | None, proof: _Round | None, count: int
+    ) -> Solution:
+        """With the rows that the `last` good round holds, and the dual of the best bound's."""
+        found = blank(self.survey.problem._replace(b=self.b[None, None, :0]))
+        assert found.held is not None
+        if last is not None and last.found.held is not None:
+            rows = torch.nn.functional.pad(last.rows, (0, 1), value=-1)[last.found.held[0, 0]]
+            found.held[0, 0, : int((rows >= 0).sum())] = rows[rows >= 0]
+        dual = self.survey.problem.table.backend.zeros_like(self.b)
+        if proof is not None and proof.found.dual is not None:
+            inner, local = proof.found.dual[0, 0], proof.rows - self.shards.offset
+            if proof.scores is not None:
+                share = inner[-1] / self.high
+                torch.where(proof.scores < 0, share * self.low, share * self.high, out=dual)
+            mine = (local >= 0) & (local < len(dual))
+            dual[local[mine]] = inner[:-1][mine]
+        basis, x = self.survey.basis, point.x[None, None]
+        return Solution(
+            x, dual[None, None], found.iterations + count, basis.T, basis.rank, found.held
+        )
 
 
 def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solution:
@@ -212,15 +218,14 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
     size = sample_size(screening.n, survey.rank)
     point = screening.visit(survey.first_fit(b, theta, size, stopping))
     point, close = screening.approach(point, size) if point.value > point.noise else (point, True)
-    bound, last = torch.zeros_like(point.value), None
+    bound, last, proof = torch.zeros_like(point.value), None, None
     for iteration in range(1, stopping.max_iter + 1):
         attempt, whole = screening.round(point, size, close, stopping), 3 * size >= screening.n
         trial, strays = screening.visit(attempt.found.x), math.inf
         if attempt.bound is not None:
-            bound, flipped = (
-                torch.fmax(bound, attempt.bound),
-                screening.strays(point, trial, attempt.rows),
-            )
+            proof = proof if attempt.bound < bound - 4 * point.noise else attempt
+            bound = torch.fmax(bound, attempt.bound)
+            flipped = screening.strays(point, trial, attempt.rows)
             strays = int(survey.shards.total(flipped.new_tensor(len(flipped))))
             nearest = point.scores[flipped].abs().topk(min(len(flipped), size // 2), largest=False)
             screening.wanted = torch.cat([screening.wanted, flipped[nearest.indices]])
@@ -234,4 +239,4 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
             break
         close = spanning and 0 < strays < (math.inf if iteration < 3 else size)
         size *= 3 if not (better or close) else 2 if iteration >= 6 else 1
-    return screening.solution(point, last, gap, iteration)
+    return screening.solution(point, last, proof, iteration)

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ...losses.form import Form
-from ...problem.problem import Solution, Stopping
-from ...solvers.newton import newton
+from ...problem.solution import Solution, Stopping
+from ...solvers import newton
 from ...solvers.rowwise import FusedRows, Rows, Rowwise
 from .common import Survey
 
@@ -19,9 +19,9 @@ class _TallSpace:
     tall = True
 
     def __init__(self, survey: Survey, b: Tensor) -> None:
-        self.survey, self.shards, self.design = survey, survey.shards, survey.task.design
-        self.b, self.w = b[None, None], survey.task.w[None]
-        self.rows = self.design.all_rows
+        self.survey, self.shards, self.table = survey, survey.shards, survey.problem.table
+        self.b, self.w = b[None, None], survey.problem.w[None]
+        self.rows = self.table.all_rows
         self.size = max(50 * survey.rank, self.rows // 24)
         self.steps = 0
         self.weighted = self.w.stride(-1) != 0
@@ -43,18 +43,17 @@ class _TallSpace:
         self.steps += 1
         size = self.size * 1.5 ** min(60, max(0, self.steps - 10))  # Slow progress earns more rows.
         for _ in range(2 if self.steps > 3 else 1):  # No row can use more than a chance of 1.
-            chance.mul_(0.75 * size / self.shards.total(chance.sum()).clamp_min(1e-30)).clamp_max_(
-                1
-            )
+            total = self.shards.total(chance.sum()).clamp_min(1e-30)
+            chance.mul_(0.75 * size / total).clamp_max_(1)
         chance.add_(survey.shares, alpha=0.25 * size)
         index = (survey.uniform < chance).nonzero()[:, 0]
         values = bend[index] / chance[index].clamp_max(1)
         H = bend.new_zeros(survey.rank, survey.rank)
-        step = max(1024, 2**18 // self.design.width)
+        step = max(1024, 2**18 // self.table.width)
         for rows, value in zip(index.split(step), values.split(step), strict=True):
-            Q = self.design.take(rows[None])[0] @ survey.T
+            Q = self.table.take(rows[None])[0] @ survey.T
             H.addmm_(Q.T, Q * (value * self.w[0, 0, rows])[:, None])
-        sampled = self.design.backend.zeros_like(bend).index_copy_(0, index, values)
+        sampled = self.table.backend.zeros_like(bend).index_copy_(0, index, values)
         return sampled[None, None], self.shards.total(H)[None]
 
     def each(self, function: Rowwise, *vectors: Tensor) -> tuple[list[Tensor], list[Tensor]]:
@@ -74,7 +73,7 @@ class _TallSpace:
         return outputs, list(self.shards.total(totals).view(-1, 1, 1, 1))
 
     def under(self, form: Form, theta: Tensor) -> Rows:
-        loop = self.design.backend.rows(form.curve, float(theta), self.w[0, 0])
+        loop = self.table.backend.rows(form.curve, float(theta), self.w[0, 0])
         return FusedRows(loop, self.shards) if loop else Rows(self.each, form.curve, theta)
 
     def largest(self, vector: Tensor) -> Tensor:
@@ -85,14 +84,13 @@ class _TallSpace:
 
 def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solution:
     """One target's fit."""
-    task, basis, rank = survey.task, survey.basis, survey.rank
-    start = survey.first_fit(
-        b, theta, 40 * rank + int(4 * min(task.design.all_rows, 2**24) ** 0.5), stopping
-    )
+    problem, basis, rank = survey.problem, survey.basis, survey.rank
+    size = 40 * rank + int(4 * min(problem.table.all_rows, 2**24) ** 0.5)
+    start = survey.first_fit(b, theta, size, stopping)
     z = basis.coordinates(start[None, None])[..., :rank]
-    P = None if task.ridge is None else (survey.T.T * 2 * task.ridge) @ survey.T[None]
+    P = None if problem.ridge is None else (survey.T.T * 2 * problem.ridge) @ survey.T[None]
     dropped = torch.zeros_like(z, dtype=torch.bool)
     space = _TallSpace(survey, b)
-    z, value, gap, iterations = newton(task.form, space, P, dropped, theta, z, stopping)
-    x = basis.coefficients(torch.nn.functional.pad(z, (0, task.design.width - rank)))
-    return Solution(x, value[0], gap[0], iterations[None], basis.T, basis.rank)
+    z, dual, iterations = newton.solve(problem.form, space, P, dropped, theta, z, stopping)
+    x = basis.coefficients(torch.nn.functional.pad(z, (0, problem.table.width - rank)))
+    return Solution(x, dual, iterations, basis.T, basis.rank)

@@ -1,116 +1,108 @@
-"""Each built-in loss as a parametrised cvxpy problem, in cones that cvxpylayers can differentiate.
+"""Each family as a parametrised cvxpy problem, and the numbers for its parameters.
 
-Power cones have no derivative there, so powers go through second-order cones. Products of
-parameters are left to the caller, to form in torch.
+Powers go through second-order cones, since cvxpylayers takes no power cone. Products of parameters
+are formed in torch.
 """
 
-from collections.abc import Hashable
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import torch
 from cvxpy.utilities.power_tools import gm_constrs
+from torch import Tensor
 
-from ...losses.curves import Curve, FairCurve, Hyperbola, Power
-from ...losses.form import Form
+from ...losses.form import Form, root
+from ...losses.piecewise import Linear
+from ...losses.smooth import Norm, Squares
+from ...problem.problem import Problem
 
-
-class Shape(NamedTuple):
-    """Everything about a problem but its numbers and its constraints."""
-
-    form: Form
-    n: int
-    width: int
-    counted: int
-    ridged: bool
-    pinned: bool
-    """Whether some coordinates are held at zero, since the table has no such column."""
+KNEE_RANGE = 1e-7, 1e4
+"""A curve's knee over the residuals' size. Beyond these it only unbalances the cones."""
 
 
-def _power_cones(size: Any, power: Any, s: Any, p: float) -> list[Any]:
-    """size^p <= power s^(p - 1), with 1 / p rounded to a fraction."""
-    share = (1 / Fraction(p)).limit_denominator(1024)
-    share = min(max(share, Fraction(1, 1024)), Fraction(1023, 1024))
-    return list(gm_constrs(size, [power, s], (share, 1 - share)))
+class Cones:
+    """Gathers a problem's parameters and constraints. A `Curve.cone` is written with it."""
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+        self.parameters: dict[str, Any] = {}
+        self.constraints: list[Any] = []
+
+    def given(self, name: str, *shape: int, nonneg: bool = False) -> Any:
+        return self.parameters.setdefault(name, cp.Parameter(shape, nonneg=nonneg))
+
+    def variable(self) -> Any:
+        """One for each row."""
+        return cp.Variable(self.n)
+
+    def require(self, *constraints: Any) -> None:
+        self.constraints += constraints
+
+    def product(self, t: Any, s: Any, v: Any) -> None:
+        """Require v^2 <= t s. Where s is far above v, both factors are brought to v's size."""
+        t, s = self.given("boost", 2)[0] * t, self.given("boost", 2)[1] * s
+        self.require(cp.SOC(t + s, cp.vstack([2 * v, t - s])))
+
+    def power(self, v: Any, s: Any, p: float) -> Any:
+        """A variable of at least v^p / s^(p - 1), with 1 / p rounded to a fraction."""
+        t = self.variable()
+        if p == 2:
+            self.product(t, s, v)
+        else:
+            share = (1 / Fraction(p)).limit_denominator(1024)
+            share = min(max(share, Fraction(1, 1024)), Fraction(1023, 1024))
+            self.require(*gm_constrs(v, [t, s], (share, 1 - share)))
+        return t
 
 
-def _perspective(curve: Curve, r: Any, s: Any) -> tuple[Any, list[Any]]:
-    """An expression that can be as small as s f(r / s), with theta = 1, and its constraints."""
-    n = r.shape[0]
-    spread = s * np.ones(n)
-    if isinstance(curve, Hyperbola):
-        return 2 * (cp.norm(cp.vstack([spread, r / np.sqrt(2)]), 2, axis=0) - s), []
-    size = cp.Variable(n)
-    if isinstance(curve, FairCurve):
-        # The function increases in `size`, so the optimum brings that down to abs(r).
-        return size + cp.rel_entr(spread, spread + size), [size >= r, size >= -r]
-    assert isinstance(curve, Power)
-    # Split abs(r) into a part that pays the power and a part that pays the slope.
-    power, rest = cp.Variable(n), cp.Variable(n, nonneg=True)
-    cones = _power_cones(size, power, spread, curve.p)
-    return power / curve.p + rest, [*cones, size + rest >= r, size + rest >= -r]
+def cost(form: Form, r: Any, cones: Cones) -> Any:
+    """The loss of the residuals r, in the units of `numbers`."""
+    if form.p == 2:
+        return cp.sum_squares(r) if isinstance(form, Squares) else cp.norm2(r) * np.sqrt(cones.n)
+    size, s = cones.variable(), cp.Variable()
+    cones.require(size >= r, size >= -r)
+    if isinstance(form, Linear):
+        return cp.sum(size) + cones.given("tilt", 1)[0] * cp.sum(r)
+    if form.p:  # In terms of the mean of the powers, every variable is of unit size.
+        cones.require(cp.sum(cones.power(size, s * np.ones(cones.n), form.p)) / cones.n <= s)
+        return cones.n * s
+    each = form.curve.cone(size, s * np.ones(cones.n), cones)
+    total = cones.given("w", cones.n, nonneg=True) @ each
+    if isinstance(form, Norm):
+        cones.require(total <= s)
+        return s * cones.given("s", 1, nonneg=True)[0]
+    cones.require(s == cones.given("s", 1)[0])
+    return total
 
 
-def build(shape: Shape, z: Any, parameters: dict[str, Any], constraints: list[Any]) -> Any:
-    """The problem in the variable z. It adds the parameters that it uses to `parameters`."""
-    form, n, width, counted, ridged, pinned = shape
+def numbers(problem: Problem, b: Tensor, size: Tensor) -> tuple[dict[str, Tensor], Tensor, Tensor]:
+    """The parameters of `cost`, for residuals of about b (B, n), in units of `size` (B, 1).
 
-    def given(name: str, *size: int, nonneg: bool = False) -> Any:
-        parameters[name] = cp.Parameter(size, nonneg=nonneg)
-        return parameters[name]
-
-    r = given("b", n) - given("A", n, width) @ z
-    if form.kind == "squares":
-        cost, extra = cp.sum_squares(r), []
-    elif form.kind in ("linear", "max"):
-        size = cp.Variable(n if form.kind == "linear" else 1)
-        cost, extra = cp.sum(size), [size >= r, size >= -r]
-        cost = cost if form.p else cost + given("tilt", width) @ z
-    elif form.p == 2:
-        cost, extra = cp.norm2(r) * np.sqrt(n), []
-    elif form.p:
-        # In terms of the mean of the powers, every variable is of unit size; cvxpy's are not.
-        size, power, s = cp.Variable(n), cp.Variable(n), cp.Variable()
-        extra = [*_power_cones(size, power, s * np.ones(n), form.p), size >= r, size >= -r]
-        cost, extra = n * s, [*extra, cp.sum(power) / n <= s]
-    else:
-        residual, s = cp.Variable(n), cp.Variable()
-        each, extra = _perspective(form.curve, residual, s)
-        total = given("w", n, nonneg=True) @ each
-        cost = total if form.kind == "sum" else s * given("s", 1, nonneg=True)[0]
-        extra += [residual == r, s == given("s", 1)[0] if form.kind == "sum" else total <= s]
-    if ridged:
-        coef = z[:counted]
-        cost = (
-            cost
-            + given("ridge", counted, nonneg=True) @ cp.square(coef)
-            + given("pull", counted) @ coef
-        )
-    if pinned:
-        extra.append(cp.multiply(given("pinned", width), z) == 0)
-    return cp.Problem(cp.Minimize(cost), extra + constraints)
-
-
-def fingerprint(node: Any, known: dict[int, int]) -> Hashable:
-    """A key that two cvxpy expressions share only if they mean the same.
-
-    A caller's function may close over data that changes, so its identity is no key for a cache.
+    Also what each residual is to be multiplied by, and the objective for each unit of the cost.
     """
-    if isinstance(node, cp.Parameter) and node.id not in known:
-        raise ValueError("constraints must not hold a cvxpy Parameter; use its value")
-    if isinstance(node, cp.Variable | cp.Parameter):
-        return known.setdefault(node.id, len(known)), node.shape, repr(node.attributes)
-    if isinstance(node, cp.Constant):
-        node = node.value
-    if hasattr(node, "toarray") or isinstance(node, np.ndarray | np.generic):
-        array = np.asarray(node.toarray() if hasattr(node, "toarray") else node)
-        return array.shape, array.dtype.str, array.tobytes()
-    if isinstance(node, list | tuple):
-        return tuple(fingerprint(part, known) for part in node)
-    if not hasattr(node, "args"):
-        return repr(node)
-    data = list(node.get_data() or [])
-    if isinstance(node, cp.Constraint):
-        data = [part for part in data if not (isinstance(part, int) and part == node.id)]
-    return type(node).__name__, fingerprint(data, known), fingerprint(node.args, known)
+    form, n, theta = problem.form, b.shape[1], problem.theta[:, 0]
+    mean = problem.w.mean(-1, keepdim=True)
+    mean = mean.masked_fill(mean == 0, 1)
+    w, ones = problem.w / mean, torch.ones_like(b)
+    if isinstance(form, Linear):
+        return {"tilt": 2 * theta - 1}, w, size * mean * form.factor / 2
+    if form.p:
+        worth = (
+            size**2 * mean if isinstance(form, Squares) else size * (n * mean) ** (1 / form.p) / n
+        )
+        return {}, root(w, form.p), worth
+    knee, degree = form.curve.knee(theta), form.curve.degree
+    if isinstance(form, Norm):
+        slope = form.curve.unit(theta) / knee
+        s = form.value(b, problem.w, theta) / slope
+        s = s.masked_fill(s == 0, 1)
+        values, worth = {"w": problem.w * knee**degree, "s": n / s}, size * slope * s / n
+    else:
+        # Past the largest residual, a capped power's knee has no effect at all.
+        top = (2 * b.abs().amax(-1, keepdim=True) + 1).clamp_min(KNEE_RANGE[1] * form.curve.regular)
+        s = torch.minimum((knee / size).clamp_min(KNEE_RANGE[0]), top)
+        gain, true_gain = (v.clamp_min(1) ** (degree - 1) for v in (s, knee / size))
+        values, worth = {"w": w * gain, "s": s}, size * mean * knee ** (degree - 1) / true_gain
+    return values | {"boost": torch.cat([s.clamp_min(1), 1 / s.clamp_min(1)], 1)}, ones, worth

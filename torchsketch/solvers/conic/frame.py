@@ -1,219 +1,160 @@
-"""Fits through cvxpylayers: normalise the problem, solve it, and check the result."""
+"""A solve by cvxpylayers alone: scale the problem, solve it, and have the checker judge.
 
-import functools
-import math
+The first round starts from zero. A member that falls short is solved again, centred on the layer's
+own last answer and scaled by the residuals there, which resolves what the first could not.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..._errors import MAX_CVXPY_ENTRIES, MAX_CVXPY_ROWS, check_limit
-from ..._transforms import inspect, opaque, tracked, with_value
-from ...losses.curves import CappedPower, FairCurve, Hyperbola, UserCurve
-from ...losses.form import SQUARES, Form
-from ...optimality.least_norm import least_norm
-from ...problem.basis import kept_columns
-from ...problem.problem import Stopping, relative_gap
-from ...problem.table import Table
-from ...regression.exact import fit_exactly
-from ...regression.options import Constraints
-from ...regression.task import Outcome, Task
+from ...losses.piecewise import Linear
+from ...losses.smooth import Squares
+from ...problem.basis import basis_of, kept_columns
+from ...problem.problem import Problem
+from ...problem.solution import Solution, Stopping
+from . import cones, layer
+from .region import Region, with_region
 
-_AGREEMENT = 1e-4
-"""Solutions this close, in units of a typical residual, are the same point."""
+ROUNDS = 4
+NEAR = 1e-3
+"""The last step may move the fit by this share of the residuals' size. Any more, and the layer's
+point was not the optimum: the step would be solving the problem in its place."""
 
-
-def _root(w: Tensor, p: float) -> Tensor:
-    return w.masked_fill(w == 0, 1) ** (1 / p) * (w > 0)
+Judge = Callable[[Problem, Solution, Callable[[Tensor], Tensor]], Solution]
 
 
-def _loss_parameters(
-    task: Task, A: Tensor, b: Tensor, size: Tensor
-) -> tuple[dict[str, Tensor], Tensor]:
-    """The parameters of `cones.build`, for residuals b - A z in units of `size` (B, 1).
+def _size(problem: Problem, fitted: Tensor, robust: bool) -> Tensor:
+    """The residuals' size (B, 1, 1). A `robust` one is not set by outliers."""
+    w, sizes = problem.w[:, None], (problem.b - fitted).abs() + 1e-8 * fitted.abs()
+    size = (sizes * w).sum(-1, keepdim=True) / w.sum(-1, keepdim=True).clamp_min(1e-300)
+    middle = sizes.where(w > 0, torch.nan).nanquantile(0.5, -1, keepdim=True)
+    return torch.where(robust & (middle > 0), torch.minimum(middle, size), size)
 
-    Also returns the objective's true value for each unit of that problem's cost.
-    """
-    form, theta = task.form, task.theta[:, 0]
-    mean = task.w.detach().mean(-1, keepdim=True)
-    mean = mean.masked_fill(mean == 0, 1)
-    w = task.w / mean
-    if form.p:
-        rows = w if form.p == 1 else _root(w, form.p)
-        n = b.shape[-1]
-        worth = size * (n * mean) ** (1 / form.p) / (1 if form.kind == "max" else n)
-        worth = size**2 * mean if form.kind == "squares" else worth
-        return {"A": A * rows[..., None], "b": b * rows}, worth
-    if form.kind == "linear":
-        A = A * w[..., None]
-        return {"A": A, "b": b * w, "tilt": (1 - 2 * theta) * A.sum(1)}, size * mean / 2
-    # Each built-in f has f(r; theta) = theta^degree f(r / theta; 1).
-    theta = torch.ones_like(theta) if isinstance(form.curve, Hyperbola) else theta
-    degree = form.curve.p if isinstance(form.curve, CappedPower) else 2
-    if form.kind == "norm":
-        slope = form.unit(theta) / theta
-        guess = form.value(b.detach(), task.w.detach(), theta.detach()) / slope.detach()
-        scale = b.shape[-1] / guess.masked_fill(guess == 0, 1)
-        return {"A": A, "b": b, "w": task.w * theta**degree, "s": scale}, size * slope / scale
-    # Far from the residuals, theta has no effect left to resolve, and only unbalances the cones.
-    s = theta / size
-    top = (
-        2 * b.detach().abs().amax(-1, keepdim=True) + 1
-        if isinstance(form.curve, CappedPower)
-        else s.new_tensor(3e5)
+
+def _reach(region: Region, units: Tensor) -> tuple[Any, Any]:
+    """The constraints' entries (B, non-zeros) for x in `units`, and each row's largest (B, q)."""
+    entries = region.G.data * units.numpy()[:, region.columns(units.shape[1])][:, region.G.col]
+    largest = np.zeros((len(units), len(region.h)))
+    np.maximum.at(largest.T, region.G.row, abs(entries).T)
+    return entries, region.widest(largest)
+
+
+def _attempt(
+    given: Problem,
+    w: Tensor,
+    region: Region | None,
+    origin: Tensor,
+    stopping: Stopping,
+    judge: Judge,
+) -> tuple[Solution, list[Tensor], Tensor, Callable[[], None]]:
+    """The judged solution, the region's rows, the layer's own point, and a check for a failure."""
+    problem = given._replace(w=w)
+    form, table, b, _, _, ridge, _ = problem
+    A, width, mass = table.values * (w > 0)[..., None], table.width, w.sum(1)[:, None, None]
+    fitted, robust = origin[..., :width] @ A.mT, isinstance(form, Linear) and region is None
+    size, shape = (
+        _size(problem, fitted, robust),
+        layer.Shape(replace(form, mean=False), table.n, width, True),
     )
-    near = torch.minimum(s.clamp_min(1e-7), top)
-    gain, true_gain = (v.detach().clamp_min(1) ** (degree - 1) for v in (near, s))
-    worth = size * mean * theta ** (degree - 1) / true_gain
-    # Where theta is clamped above, the loss does not depend on it at all.
-    worth = torch.where(s > top, worth.detach(), worth)
-    return {"A": A, "b": b, "w": w * gain, "s": near}, worth
-
-
-def _members(task: Task) -> Task:
-    """One dense CPU float64 design for each target."""
-    A, b, w, theta, ridge, shift, _ = task.problem()
-    k = b.shape[1]
-    A, w = (t.cpu().double().repeat_interleave(k, 0) for t in (A, w))
-    ridge, shift = (
-        t if t is None else t.cpu().double().repeat_interleave(k, 0) for t in (ridge, shift)
-    )
-    b, theta = (t.cpu().double().flatten(0, 1)[:, None] for t in (b, theta))
-    return Task(task.form, Table(A, torch.float64, shift=shift), b, w, theta, ridge, task.counted)
-
-
-def _refuse_unfit(task: Task) -> None:
-    if isinstance(task.form.curve, UserCurve):
-        raise ValueError(
-            "loss wraps your own function, which has no conic form that cvxpylayers can "
-            "differentiate; use solver='torch' without constraints, or a built-in loss"
+    # x = origin + size M z, with z and the residuals over `size` of about unit size.
+    units = (mass / (w[:, None] @ A**2)).sqrt().nan_to_num(1, 1)[:, 0]
+    M, bend = torch.diag_embed(units), torch.zeros_like(units)
+    if region is not None:
+        units = torch.cat(
+            [units, units[:, : given.counted].quantile(0.5, 1, True).expand(-1, region.extra)], 1
         )
-    n, remedy = task.design.all_rows, "use solver='torch', or fit a sketch such as Coreset(2000)"
-    check_limit("the number of rows for cvxpylayers", n, MAX_CVXPY_ROWS, remedy)
-    check_limit("n * d for cvxpylayers", n * task.design.width, MAX_CVXPY_ENTRIES, remedy)
+        (entries, largest), slack = _reach(region, units), region.slack(origin)
+        short = np.divide(region.outside(slack), largest, np.zeros_like(largest), where=largest > 0)
+        size = torch.maximum(size, torch.from_numpy(short.max(1))[:, None, None])
+    elif ridge is None:
+        basis = basis_of(problem._replace(form=Squares()), stopping)
+        kept = kept_columns(basis.T, basis.rank)
+        M, bend = basis.T * kept * mass.sqrt(), (~kept[:, 0]).double()
+    still, size = size == 0, size.masked_fill(size == 0, 1)
+    target = ((b - fitted) / size * (w > 0)[:, None])[:, 0]
+    if robust:  # Only a far row's side matters, unless the last round has moved far toward it.
+        moved = (fitted / size)[:, 0].abs()
+        far = 100 + 1e3 * moved * (moved > 30 * moved.quantile(0.5, 1, keepdim=True))
+        target = target.clamp(-far, far)
+    values, rows, worth = cones.numbers(problem, target, size[:, 0])
+    values |= {"A": A @ M * rows[..., None], "b": target * rows, "ridge": bend, "pull": 0 * bend}
+    if ridge is not None:
+        pull = ridge / worth * (step := units[:, :width] * size[:, 0])
+        values |= {"ridge": pull * step, "pull": 2 * pull * origin[:, 0, :width]}
+    shape, scale = shape._replace(ridged=bool(values["ridge"].any())), size[:, 0]
+    if region is not None:  # A far bound becomes one of size 1 on a tiny row.
+        unit = region.widest(np.maximum(largest * size[:, 0].numpy(), abs(slack)))
+        unit[unit == 0] = 1
+        G, scale = entries * size[:, 0].numpy() / unit[:, region.G.row], torch.from_numpy(unit)
+        values |= {"G": torch.from_numpy(G), "h": torch.from_numpy(slack / unit)}
+        places = region.G.row, region.columns(origin.shape[2])[region.G.col]
+        pattern = tuple(tuple(part.tolist()) for part in places)
+        shape = shape._replace(extra=region.extra, cones=region.cones, pattern=pattern)
+
+    z, dual, *multipliers = layer.run(shape, values, 200 if stopping.rescue else stopping.max_iter)
+    move = torch.cat([z[:, None, :width] @ M.mT, (z * units)[:, None, width:]], 2)
+    x = origin + move * size * ~still
+    dual = (-dual * rows * worth / size[:, 0] / given.w).nan_to_num(0, 0, 0)[:, None]
+    held = [A[:, :0], b[..., :0], w[:, :0]]
+    if region is not None:
+        *held, pulls = region.rows(x, unit, multipliers[0].numpy())
+        dual = dual / 2 if isinstance(form, Squares) else dual
+        dual = torch.cat([dual, (pulls / held[2][:, None]).nan_to_num(0, 0, 0)], 2)
+        held[2] = held[2] * worth
+    model, basis = (
+        with_region(given, region, *held),
+        basis_of(with_region(problem, region, *held), stopping),
+    )
+    counts = torch.ones_like(basis.rank)[:, None]
+    found = Solution(
+        x, None if isinstance(model.form, Squares) else dual, counts, basis.T, basis.rank
+    )
+
+    def near(landed: Tensor) -> Tensor:
+        moved = ((landed - x)[..., :width] @ A.mT).square() @ w[..., None]
+        return (moved <= mass * (NEAR * size) ** 2).flatten()
+
+    found = judge(model, found, near)
+    if region is None:
+        return found, [*held, scale], x, lambda: None
+    assert found.gap is not None
+    found = found._replace(gap=found.gap.where(region.contains(found.x, scale)[0][:, 0], torch.inf))
+    return (
+        found,
+        [*held, scale],
+        x,
+        lambda: layer.require_feasible(shape, values["G"][0], values["h"][0]),
+    )
 
 
-class _Frame(NamedTuple):
-    """x = origin + M z, such that z and the residuals over `size` are of about unit size."""
+def solve(
+    problem: Problem, w: Tensor, region: Region | None, stopping: Stopping, judge: Judge
+) -> tuple[Any, list[Tensor]]:
+    """For finite `Problem.members` on the CPU: the solution, `Region.rows` and their scales.
 
-    origin: Tensor
-    M: Tensor
-    size: Tensor
-    pinned: Tensor
-
-    def coefficients(self, z: Tensor) -> Tensor:
-        return self.origin + z[:, None] @ self.M.mT
-
-
-def _frame(task: Task, origin: Tensor, plain: Outcome, constrained: bool) -> _Frame:
-    """Centre on our own solver's answer, unless constraints may take the optimum far from it."""
-    A, b, w = task.design.values, task.b, task.w[:, None]
-    mass = w.sum(-1, keepdim=True).clamp_min(1e-300)
-    if constrained:
-        origin = origin * (torch.arange(A.shape[-1], device="cpu") >= task.counted)
-    fitted = task.design.times(origin)
-    sizes = (b - fitted).abs() + 1e-8 * fitted.abs()
-    size = (sizes * w).sum(-1, keepdim=True) / mass
-    if task.form.kind == "linear" and not constrained:  # Outliers must not set the scale.
-        middle = torch.where(w > 0, sizes, math.inf).sort().values
-        middle = middle.take_along_dim((w > 0).sum(-1, keepdim=True) // 2, -1)
-        size = torch.where(middle > 0, torch.minimum(middle, size), size)
-    size = size.masked_fill(size == 0, 1)
-    if constrained or task.ridge is not None:
-        spread = (w @ A**2 / mass).sqrt()
-        M = torch.diag_embed((size / spread.masked_fill(spread == 0, 1))[:, 0])
-        return _Frame(origin, M, size, torch.zeros_like(origin[:, 0]))
-    assert plain.basis is not None
-    kept = kept_columns(plain.basis, plain.rank)
-    return _Frame(origin, plain.basis * kept * size * mass.sqrt(), size, (~kept[:, 0]).double())
-
-
-def _conic_form(task: Task, frame: _Frame) -> Form:
-    """Far inside c, Fair's function is the square, which its exponential cones cannot resolve."""
-    form, ratio = replace(task.form, mean=False), task.theta / frame.size
-    fair = form.kind == "sum" and isinstance(form.curve, FairCurve)
-    if fair and opaque(lambda ratio: [bool((ratio > 3e4).all())], ratio)[0]:
-        return replace(form, curve=CappedPower(2.0))
-    return form
-
-
-def _parameters(task: Task, frame: _Frame, constrained: bool) -> dict[str, Tensor]:
-    A, d = task.design.values, task.counted
-    target = ((task.b - frame.origin @ A.mT) / frame.size)[:, 0]
-    if task.form.kind == "linear" and not constrained:
-        target = target.clamp(-100, 100)  # Only a far row's side of the fit matters.
-    values, worth = _loss_parameters(task, A @ frame.M / frame.size, target, frame.size[:, 0])
-    units = frame.M.diagonal(dim1=1, dim2=2)[:, :d]
-    if task.ridge is not None:
-        ridge = task.ridge[:, :d] / worth * units
-        values |= {"ridge": ridge * units, "pull": 2 * ridge * frame.origin[:, 0, :d]}
-    return values | {"units": units, "pinned": frame.pinned}
-
-
-def _gap(task: Task, best: Outcome, value: Tensor) -> Tensor:
-    """The gap of an objective `value`, against our own solver's dual bound."""
-    terms = task.b.abs() + best.x.abs() @ task.design.values.abs().mT
-    r = task.b - task.design.times(best.x)
-    blurred = r + (8 * torch.finfo(r.dtype).eps * terms).copysign(r)
-    sharp, rounded = (task.form.value(v, task.w[:, None], task.theta) for v in (r, blurred))
-    return relative_gap(value - best.value / (1 + best.gap), value, (rounded - sharp)[..., 0])
-
-
-def fit_by_cvxpy(given: Task, stopping: Stopping, constraints: Constraints | None) -> Outcome:
-    """The solution and derivative from cvxpylayers, which itself reports no failure.
-
-    Without constraints, our own solver checks the solution. Clarabel's is good to about 1e-7, so
-    where the two agree to its accuracy, ours supplies the last digits. With constraints, cvxpy
-    solves the problem again for its status.
+    The layer sees the weights `w`, which have the same optimum.
     """
-    _refuse_unfit(given)
-    from . import cones
-    from . import layer as conic
-
-    task, constrained = _members(given), constraints is not None
-    A, shift, b, w = task.design.values, task.design.shift, task.b, task.w
-    good = (A.detach().sum((1, 2)) + b.detach().sum((1, 2))).isfinite()[:, None, None]
-    used = good & (w > 0)[:, None]
-    A, b = torch.where(used.mT, A, 0), torch.where(used, b, 0)
-    task = task.holding(A, shift, b, w, task.theta, task.ridge)
-    fixed = task.holding(*(t if t is None else t.detach() for t in task.tensors))
-    own = Stopping(min(stopping.tol, 1e-9), data_eps=stopping.data_eps)
-    best, plain = fit_exactly(fixed, own), fit_exactly(fixed._replace(form=SQUARES), own)
-    assert plain.basis is not None
-    frame = _frame(fixed, best.x, plain, constrained)
-    deficient = opaque(lambda rank: [bool((rank < A.shape[-1]).any())], plain.rank)[0]
-    ridged, form = task.ridge is not None, _conic_form(fixed, frame)
-    pinned = deficient and not (constrained or ridged)
-    shape = cones.Shape(form, A.shape[1], A.shape[2], task.counted, ridged, pinned)
-    values = _parameters(task._replace(form=form), frame, constrained)
-    scale = opaque(lambda units: [units.median().item()], values["units"])[0] if constrained else 1
-    layer = conic.layer_for(shape, constraints, scale)
-    tensors = [values[name] for name in layer.names]
-    max_iter = 200 if stopping.rescue else stopping.max_iter
-    z = conic.solve(layer, tensors, max_iter)
-
-    def objective(z: Tensor) -> Tensor:
-        return fixed.objective(frame.coefficients(z.detach()))
-
-    if constrained:
-        checked, solved = opaque(functools.partial(layer.verify, max_iter), *tensors)
-        theirs, z = objective(z), with_value(torch.where(solved, checked, z.detach()), z)
-        value = objective(z)
-        # The layer's own point, at which it differentiates, must be that optimum too.
-        solved = solved & ((value - theirs).abs() <= 1e-6 * (value + objective(z * 0)))
-        gap = torch.zeros_like(value).masked_fill(~solved, math.inf)
-    else:
-        agreed = z.detach().abs().amax(1, keepdim=True) <= _AGREEMENT
-        z = z - z.detach() * agreed
-        value = torch.where(agreed, best.value, objective(z))
-        gap = torch.where(agreed, best.gap, _gap(fixed, best, value))
-    x = frame.coefficients(z)
-    if deficient and not constrained:
-        tables = [(task.design, fixed.w)] if tracked(A) else []
-        x = least_norm(x, plain.basis, plain.rank, task.counted, tables)
-    value, gap = (torch.where(good[..., 0], v, math.nan).to(given.b) for v in (value, gap))
-    x = torch.where(good, x, math.nan).to(given.b)
-    inspect(lambda gap: stopping.report(1, float(gap.max())), gap)
-    found = Outcome(x, value, gap, torch.ones_like(gap).long(), None, plain.rank.to(x.device))
-    return found.regrouped(given.b.shape[1])
+    index = torch.arange(len(w), device="cpu")
+    origin = pad(problem.b[..., :0], (0, problem.table.width + (region.extra if region else 0)))
+    found, rows, origin, check = _attempt(problem, w, region, origin, stopping, judge)
+    for count in range(1, ROUNDS + 1):
+        assert found.gap is not None
+        stopping.report(count, float(found.gap.max()))
+        late = ~(found.gap[index, 0] <= stopping.tol)
+        if count == 1 and late.any():
+            check()
+        if count == ROUNDS or not (late.any() and stopping.rescue):
+            break
+        index, origin = index[late], origin[late]
+        again, parts, origin, _ = _attempt(
+            problem.tables(index), w[index], region, origin, stopping, judge
+        )
+        found = found.replacing(index, again._replace(iterations=again.iterations + count))
+        rows = [whole.index_put((index,), part) for whole, part in zip(rows, parts, strict=True)]
+    return found, rows

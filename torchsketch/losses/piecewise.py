@@ -1,0 +1,95 @@
+"""The piecewise linear families."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._shards import LOCAL, Shards
+from .._transforms import with_value
+from .form import Expansion, Form, Known, weighted
+
+
+@dataclass(frozen=True)
+class Linear(Form):
+    """`factor` times sum w r (theta - (r < 0))."""
+
+    factor: float = 1.0
+    symmetric: bool = False
+    """Whether theta is fixed at 1/2."""
+
+    @property
+    def p(self) -> float | None:
+        return 1.0 if self.symmetric else None
+
+    def slopes(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Left and right of 0."""
+        return self.factor * (theta - 1), self.factor * theta
+
+    def rows(self, w: Tensor) -> Tensor:
+        return w
+
+    def value(
+        self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL, known: Any = None
+    ) -> Tensor:
+        size = r.abs() if self.symmetric else r.abs().addcmul(r, 2 * shards.share(theta) - 1)
+        return self.factor / 2 * weighted(w, size, shards)
+
+    def clip(self, dual: Tensor, theta: Tensor) -> None:
+        dual.clamp_(*self.slopes(theta))
+
+    def expand(
+        self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
+    ) -> Expansion:
+        assert known.dual is not None
+        tilt = self.factor * shards.share(theta - theta.detach())
+        return Expansion(w * (known.dual + tilt), torch.zeros_like(known.dual))
+
+    def smoothed(self, r: Tensor, w: Tensor, theta: Tensor, mu: Tensor, bend: Tensor) -> Expansion:
+        w = w * (self.factor / 2)
+        return Expansion(w * (r / torch.hypot(r, mu) + (2 * theta - 1)), w * bend)
+
+    def may_rest(self, loss: Tensor, objective: Tensor) -> bool:
+        return True
+
+    def nearness(self, distance: Tensor, dual: Tensor, theta: Tensor, tips: bool) -> Tensor:
+        """By complementarity, either the residual or the dual's room to move is about zero."""
+        low, high = self.slopes(theta)
+        return torch.minimum(dual - low, high - dual) / (self.factor * distance)
+
+    def settle(self, dual: Tensor, theta: Tensor, kinked: Tensor) -> Tensor:
+        low, high = self.slopes(theta)
+        return torch.where(kinked, dual, torch.where(dual - low < high - dual, low, high))
+
+
+@dataclass(frozen=True)
+class Maximum(Form):
+    """The largest abs(r) with w > 0. It is solved and differentiated as a `Linear` loss."""
+
+    @property
+    def p(self) -> float:
+        return math.inf
+
+    def weights(self, w: Tensor, shards: Shards = LOCAL) -> Tensor:
+        return (w > 0).to(w.dtype)
+
+    def value(
+        self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL, known: Any = None
+    ) -> Tensor:
+        size = torch.where(w > 0, r.abs(), r * 0)
+        top = shards.max(size.detach())
+        ties = size.detach() == top
+        return with_value(top, shards.sum(size * ties) / shards.sum(ties.to(r.dtype)).clamp_min(1))
+
+    def measure(
+        self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards
+    ) -> tuple[Tensor, Tensor]:
+        return shards.max(r.abs()), 1 / weighted(w, dual.abs(), shards).clamp_min(1)
+
+
+ABSOLUTE = Linear(factor=2.0, symmetric=True)
+"""The L1 norm, with theta = 1/2."""
+HINGE = Linear(factor=2.0)
+"""With theta = 1, twice the positive part."""

@@ -1,0 +1,219 @@
+"""The families that a smooth curve f makes: least squares, sums of f, and Orlicz norms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._shards import LOCAL, Shards
+from .._transforms import readable, tracked
+from ..backends import backend_for
+from .curves import Power
+from .form import Expansion, Form, Known, root, weighted
+
+CURVATURE_RANGE = 1e-8, 1e10
+"""For curves whose f'' reaches 0 or infinity at r = 0: the bounds on it, over its typical value.
+
+A row beyond them changes the derivative by less than the Hessian's rounding would without them.
+"""
+TIP = 1e-3
+"""A norm whose rows are all this near zero, in `nearness`'s units, is tried at its tip."""
+
+
+def _peak(v: Tensor, shards: Shards) -> Tensor:
+    """The largest absolute entry, without a copy of v."""
+    return shards.max(torch.cat(v.aminmax(dim=-1, keepdim=True), -1).abs() if v.numel() else v)
+
+
+@dataclass(frozen=True)
+class Smooth(Form):
+    """sum w f(r)."""
+
+    def value(
+        self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL, known: Any = None
+    ) -> Tensor:
+        return weighted(w, self.curve.value(r, shards.share(theta)), shards)
+
+    def measure(
+        self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards
+    ) -> tuple[Tensor, Tensor]:
+        factor = (self.curve.limit(theta) / _peak(dual, shards)).clamp_max(1)
+        return self.value(r, w, theta, shards), factor
+
+    def conjugate(
+        self, dual: Tensor, factor: Tensor | float, w: Tensor, theta: Tensor, shards: Shards
+    ) -> Tensor:
+        return weighted(w, self.curve.conjugate(dual * factor, theta), shards)
+
+    def expand(
+        self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
+    ) -> Expansion:
+        theta = shards.share(theta)
+        slope, bend = w * self.curve.slope(r, theta), self.curve.curvature(r, theta)
+        if not self.curve.regular:
+            typical = (shards.sum(slope * r) / shards.sum(w * r * r)).detach().nan_to_num(1.0)
+            least, most = (typical * bound for bound in CURVATURE_RANGE)
+            bend = bend.clamp(least * ((bend > 0) | (slope == 0)), most)
+        return Expansion(slope, w * bend)
+
+
+@dataclass(frozen=True)
+class Norm(Form):
+    """f^-1(1) sigma, where sum w f(r / sigma) = 1."""
+
+    @property
+    def p(self) -> float | None:
+        return self.curve.p if type(self.curve) is Power else None
+
+    def value(
+        self,
+        r: Tensor,
+        w: Tensor,
+        theta: Tensor,
+        shards: Shards = LOCAL,
+        known: Tensor | None = None,
+    ) -> Tensor:
+        # Scale to [-1, 1] against overflow. A zero vector is swapped for one that is safe to
+        # differentiate, and the factor `top` then makes the value and its gradient zero.
+        top = shards.max(r.detach().abs() * (w > 0))
+        zero = top == 0
+        z = torch.where(zero, 1.0, r / top.masked_fill(zero, 1))
+        z = torch.where(w > 0, z, z.clamp(-1, 1))
+        if self.p:
+            powers = self.p * weighted(w, self.curve.value(z, theta), shards)
+            return top * powers.masked_fill(zero, 1) ** (1 / self.p)
+        w, unit = torch.where(zero, 1.0, w), self.curve.unit(theta)
+        if known is None:
+            sigma = self._root(z.detach(), w.detach(), theta.detach(), shards)
+        else:
+            sigma = torch.where(zero | (known == 0), 1.0, known / (top * unit)).detach()
+        for _ in range(2):  # From the root, two Newton steps give its first three derivatives.
+            level, pace = self._moments(z / shards.share(sigma), w, shards.share(theta), shards)
+            sigma = sigma * (1 + (level - 1) / pace)
+        return top * unit * sigma
+
+    def _moments(
+        self, z: Tensor, w: Tensor, theta: Tensor, shards: Shards
+    ) -> tuple[Tensor, Tensor]:
+        """sum w f(z), and sum w f'(z) z, which is minus its derivative in log sigma."""
+        level = weighted(w, self.curve.value(z, theta), shards)
+        return level, weighted(w, self.curve.slope(z, theta) * z, shards)
+
+    def _root(self, z: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Tensor:
+        """Newton's method on log(sum w f) against log(sigma), kept inside a bracket."""
+        mass = shards.sum(w.expand_as(z))
+        high = -self.curve.inverse(1 / mass, theta).detach().log()
+        low = high + (shards.sum(w * z.abs()) / mass).log()  # By Jensen's inequality.
+        t = low
+        for _ in range(8 if self.curve.traceable else 48):
+            level, pace = (v.detach() for v in self._moments(z / t.exp(), w, theta, shards))
+            low, high = torch.where(level <= 1, low, t), torch.where(level <= 1, t, high)
+            step = level.log() * level / pace
+            inside = (t + step >= low - 1e-5) & (t + step <= high + 1e-5)
+            t = torch.where(inside, t + step, (low + high) / 2)
+            if readable(t) and backend_for(t).on_host and step.abs().lt(1e-4).all():
+                break
+        return t.exp()
+
+    def measure(
+        self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards
+    ) -> tuple[Tensor, Tensor]:
+        if self.p:
+            size = Norm(Power(self.p / (self.p - 1))).value(dual, w, theta, shards)
+            return self.value(r, w, theta, shards), 1 / size.clamp_min(1)
+        curve, unit = self.curve, self.curve.unit(theta)
+        steepest = curve.limit(theta) / _peak(dual, shards)
+
+        def factor(k: Tensor) -> Tensor:
+            """For any k > 0, the dual norm is at most (1 + sum w f*(k dual)) / (k unit)."""
+            k = torch.minimum(k, steepest)
+            total = weighted(w, curve.conjugate(k * dual, theta), shards)
+            return (k * unit / (1 + total)).nan_to_num(0)
+
+        # At an optimum the norm is y . r, which leaves its root finding one step to check.
+        sigma = weighted(w, dual * r, shards) / unit
+        level, pace = self._moments(r / sigma, w, theta, shards)
+        close = ((level - 1).abs() < 1e-7) & (sigma > 0)
+        loss, best = unit * sigma * (1 + (level - 1) / pace), factor(pace / unit)
+        if close.all():
+            return loss, best.clamp_max(1)
+        loss = torch.where(close, loss, self.value(r, w, theta, shards))
+        k = self._moments(r * (unit / loss), w, theta, shards)[1].nan_to_num(1, 1) / unit
+        k = torch.minimum(k, steepest)
+        found = factor(k)
+        if (found < 0.99).any():  # At the tip, r says nothing of the best k.
+            for ratio in (2.0 ** (sign * 2.0**-j) for j in range(-3, 8) for sign in (1, -1)):
+                trial = factor(k * ratio)
+                k, found = torch.where(trial > found, k * ratio, k), torch.maximum(trial, found)
+        return loss, torch.where(close, best, found).clamp_max(1)
+
+    def expand(
+        self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
+    ) -> Expansion:
+        """At the tip, r = 0, the rows are held; or, if none is, they move as in least squares."""
+        loss = known.loss
+        tip = None if known.kinked is None else shards.max(known.kinked.to(r.dtype)) > 0
+        still = tip if loss is None else loss == 0 if tip is None else tip | (loss == 0)
+        if still is None or (readable(r) and not still.any()):
+            return self._expand(r, w, theta, loss, shards)
+        score, curvature, pairs = self._expand(torch.where(still, 1.0, r), w, theta, None, shards)
+        score, curvature = (
+            torch.where(still, w * (r - r.detach()), score),
+            torch.where(still, w, curvature),
+        )
+        if tip is not None and known.dual is not None:
+            score, curvature = torch.where(tip, w * known.dual, score), curvature * ~tip
+        return Expansion(score, curvature, tuple((a * ~still, b) for a, b in pairs))
+
+    def _expand(
+        self, r: Tensor, w: Tensor, theta: Tensor, loss: Tensor | None, shards: Shards
+    ) -> Expansion:
+        if loss is None or torch.is_grad_enabled() or tracked():
+            loss = self.value(r, w, theta, shards, loss)
+        unit = self.curve.unit(theta)
+        z = r * shards.share(unit / loss)
+        slope, bend, _ = Smooth(self.curve).expand(z, w, theta, Known(), shards)
+        # Implicit differentiation of sum w f(r / sigma) = 1 gives the gradient g = w f'(z) / pace,
+        # and the Hessian (I - g z^T) diag(w f''(z)) (I - z g^T) / (sigma pace).
+        pace = shards.sum(slope * z)
+        gradient = slope / shards.share(pace)
+        bend = bend * shards.share(unit * unit / (loss * pace))
+        left = bend * z
+        left = left - shards.share(shards.sum(left * z)) / 2 * gradient
+        return Expansion(shards.share(unit) * gradient, bend, ((left, gradient),))
+
+    def may_rest(self, loss: Tensor, objective: Tensor) -> Tensor:
+        return loss < TIP * objective
+
+    def nearness(self, distance: Tensor, dual: Tensor, theta: Tensor, tips: bool) -> Tensor:
+        farthest = distance.nan_to_num(0).amax(-1, keepdim=True)
+        return (TIP * tips / farthest).nan_to_num(0).expand_as(distance)
+
+
+@dataclass(frozen=True)
+class Squares(Form):
+    """sqrt(sum w r^2), with any ridge under the root. Solvers see its square."""
+
+    ridge_curvature = 1.0
+
+    @property
+    def p(self) -> float:
+        return 2.0
+
+    def value(
+        self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL, known: Any = None
+    ) -> Tensor:
+        return Norm().value(r, w, theta, shards)
+
+    def objective(self, loss: Tensor, penalty: Tensor) -> Tensor:
+        squares = loss * loss + penalty
+        return root(squares) + 0 * squares  # NaN spreads.
+
+    def expand(
+        self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
+    ) -> Expansion:
+        return Expansion(2 * w * r, 2 * w)
+
+
+SQUARES = Squares()

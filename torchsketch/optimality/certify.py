@@ -1,0 +1,153 @@
+"""The one checker: a member's objective and gap, from a primal and a dual point and the data.
+
+For y = w dual and any x*, the loss at x* is at least y . (b - A x*) - conjugate(y). If the dual
+meets its equation, e = A^T y - 2 ridge x = 0, that bounds the optimum from below. What it misses
+by can hide at most e . (x* - x), which is charged to the gap.
+
+Rounding is forgiven only where a member fails without that, and only as a change in the data: the
+gap is then that of a table and targets within `ROUNDING` of the caller's.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..losses.form import uniform, weighted
+from ..problem.basis import kept_columns
+from ..problem.passes import normal_sums, residuals_and_pull
+from ..problem.problem import Problem
+from ..problem.solution import EPS, Solution, Stopping, relative_gap
+
+ROUNDING = 16 * EPS
+"""The relative error of a dot product, and a stable solver's backward error, for sums of up to a
+few hundred terms, whose roundings grow as the root of their number. An entry of A may be off by
+this share of its column's largest, and a target by this share of a prediction's largest terms."""
+ZERO = 64 * ROUNDING
+"""A residual under this share of those terms counts as zero. A solver's error is spread by the
+weights, so this leaves room for rows 64 times lighter than the rest."""
+SAMPLE = 4096
+"""The columns' largest entries are first taken from about this many rows, which forgives less."""
+
+Verdict = tuple[Tensor, Tensor, Tensor]
+"""The loss, objective and gap, each (G, k, 1)."""
+Judge = Callable[[Tensor | None], Verdict]
+"""Judges with the columns' largest entries (G, 1, width), or with None forgives nothing."""
+
+
+def _size(x: Tensor, peaks: Tensor) -> Tensor:
+    """A bound on the terms of any row's prediction."""
+    return (x.abs() * peaks).sum(-1, keepdim=True)
+
+
+def _miss(e: Tensor, T: Tensor, slack: Tensor | None) -> Tensor:
+    """The norm of e in the basis, once each entry may be off by `slack`."""
+    miss = e @ T if slack is None else ((e @ T).abs() - slack @ T.abs()).clamp_min(0)
+    return miss.norm(dim=-1, keepdim=True)  # type: ignore[no-any-return]
+
+
+def _squares(
+    problem: Problem, found: Solution, T: Tensor
+) -> tuple[Judge, Tensor, Callable[[], Tensor]]:
+    """The dual is the residual, and the squared objective exceeds its least by norm(T^T e)^2."""
+    table, x, w = problem.table, found.x, problem.w[:, None]
+    e, squares = normal_sums(table, x, problem.b, problem.w)
+    loss = value = squares.sqrt()
+    if problem.ridge is not None:
+        e, value = e - problem.ridge[:, None] * x, (squares + problem.penalty(x)).sqrt()
+
+    def judge(peaks: Tensor | None) -> Verdict:
+        slack, noise = None, torch.zeros_like(value)
+        if peaks is not None:
+            mass = table.shards.sum(w).sqrt()
+            slack, noise = ROUNDING * peaks * mass * loss, ROUNDING * _size(x, peaks) * mass
+        miss = (_miss(e, T, slack) - noise).clamp_min(0)
+        excess = miss * miss / (value + (value * value - miss * miss).clamp_min(0).sqrt())
+        return loss, value, relative_gap(torch.where(miss == 0, 0, excess), value)
+
+    return judge, e, lambda: w * residuals_and_pull(table, x, problem.b, problem.b)[0]
+
+
+def _general(
+    problem: Problem, found: Solution, T: Tensor
+) -> tuple[Judge, Tensor, Callable[[], Tensor]]:
+    form, table, b, w, theta, ridge, _ = problem
+    x, dual, w, shards = found.x, found.dual, w[:, None], table.shards
+    assert dual is not None
+    form.clip(dual, theta)
+    if uniform(w) and table.n:
+        r, e = residuals_and_pull(table, x, b, dual)
+        e = e * w[..., :1]
+    else:
+        r, e = residuals_and_pull(table, x, b, w * dual)
+        r, dual = r.mul_(w > 0), dual * (w > 0)
+    e, rows = shards.total(e), problem.row_scale()[:, None]
+    e = e if ridge is None else e - 2 * ridge[:, None] * x
+    # In the basis, x* - x is as long as the change in the scaled residuals. A better fit has no
+    # larger a sum of their sizes, near enough, and that sum is at most sqrt(n) times their norm.
+    if uniform(rows) and table.n:
+        spread = r.norm(dim=-1, keepdim=True) * rows[..., :1]
+    else:
+        spread = (r * rows).norm(dim=-1, keepdim=True)
+    distance = 2 * math.sqrt(table.all_rows) * shards.total(spread * spread).sqrt()
+
+    def judge(peaks: Tensor | None) -> Verdict:
+        left, slack, noise = r, None, torch.zeros_like(distance)
+        if peaks is not None:
+            size, force = _size(x, peaks), weighted(w, dual.abs(), shards)
+            left = r.masked_fill(r.abs() <= ZERO * size, 0)
+            # The optimum moves by y . (the change in b), to first order.
+            slack, noise = ROUNDING * peaks * force, ROUNDING * size * force
+        loss, factor = form.measure(left, dual, w, theta, shards)
+        bound = factor * weighted(w, dual * left, shards)
+        bound = bound - form.conjugate(dual, factor, w, theta, shards)
+        value, hidden = loss, _miss(e, T, slack) * distance
+        if ridge is not None:
+            penalty = problem.penalty(x)
+            value, bound = loss + penalty, bound + penalty * (1 - (1 - factor) ** 2)
+            reach = distance + 3 * value.sqrt()
+            # The ridge can take up an entry of e instead, at a cost of second order.
+            cost = e * e / (4 * ridge[:, None]) + (1 - factor) * (e * x).abs()
+            taken = cost < e.abs() * T.norm(dim=-1)[:, None] * reach
+            hidden = _miss(e * ~taken, T, slack) * reach + cost.where(taken, 0).sum(
+                -1, keepdim=True
+            )
+            hidden = torch.minimum(hidden, _miss(e, T, slack) * reach)
+        noise = noise if peaks is None else noise + ROUNDING * value
+        return loss, value, relative_gap(value - bound + hidden, value, noise)
+
+    return judge, e, lambda: w * dual
+
+
+def _lost_rank(
+    problem: Problem, null: Tensor, e: Tensor, y: Tensor, peaks: Tensor, stopping: Stopping
+) -> Tensor:
+    """Whether a direction that the solver took for null pulls harder than rounding could."""
+    table, n = problem.table, problem.table.all_rows
+    peaks = peaks if table.shift is None else peaks + table.shift[:, None].abs()
+    tol = 4 * stopping.rank_tol(n, table.width, table.dtype)
+    most: Tensor = tol * (n * table.shards.sum(y * y)).sqrt() * (peaks @ null.abs())
+    return ((e @ null).abs() > most).any(-1, keepdim=True)
+
+
+def certify(problem: Problem, found: Solution, stopping: Stopping) -> tuple[Solution, bool]:
+    """The solution with its loss, objective and gap; and whether any member is over `tol`."""
+    table, kept = problem.table, kept_columns(found.basis, found.rank)
+    method = _squares if found.dual is None else _general
+    judge, e, scores = method(problem, found, found.basis * kept)
+    loss, objective, gap = judge(None)
+    deficient = ~kept[..., -1:]
+    doubtful = ~(gap <= stopping.tol) | deficient
+    if failed := bool(doubtful.any()):
+        null, y = found.basis * ~kept, scores() if deficient.any() else None
+        for step in dict.fromkeys([1 + table.all_rows // SAMPLE, 1]):
+            peaks = table.peaks(problem.w, step)
+            rounded, _, again = judge(peaks)
+            if y is not None:
+                lost = _lost_rank(problem, null, e, y, peaks, stopping) & (rounded > 0)
+                again = again.masked_fill(lost, math.inf)
+            gap, loss = torch.where(doubtful, again, gap), loss.masked_fill(rounded == 0, 0)
+            if not (failed := bool((doubtful := gap > stopping.tol).any())):
+                break
+    return found._replace(loss=loss, objective=objective[..., 0], gap=gap[..., 0]), failed

@@ -1,0 +1,134 @@
+"""The optimality conditions on a face, and the linear system that they give.
+
+With r = b - A x and y the loss's gradient in r, an optimum has A^T y = 2 ridge x. Rows C x = c that
+rest at a kink are held there, and their part of y is a multiplier. With H the Hessian of all that
+is smooth, ridge included, [H C^T; C 0] maps changes in x and the multipliers to changes in the
+data. It is solved in the null space of C, and in the solver's basis T, where it is well
+conditioned; any constant T gives the same result. Every operation here is differentiable.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from .._transforms import readable
+from ..losses.form import Expansion, Known
+from ..problem.basis import Cholesky, identity, kept_columns
+from ..problem.problem import Problem
+from ..problem.solution import EPS, Solution
+from ..problem.table import Table
+
+HESSIAN_ENTRIES = 2**22
+FLAT = 256 * EPS
+"""A curvature under this share of the largest is the rounding of the sums that form H."""
+
+
+def hessian(table: Table, T: Tensor, local: Expansion) -> Tensor:
+    """(A T)^T (the expansion's Hessian) (A T) over all ranks, (G, k, d, d)."""
+    parts = []
+    for rows, block in table.blocks(HESSIAN_ENTRIES // local.curvature.shape[1]):
+        Q = (block @ T)[:, None]
+        parts.append((Q.mT * local.curvature[..., None, rows]) @ Q)
+    H = table.shards.total(sum(parts[1:], parts[0]))
+    for pair in local.pairs:
+        left, right = (table.shards.total(table.pull(torch.cat(pair, 1))) @ T).chunk(2, 1)
+        cross = left[..., None] * right[..., None, :]
+        H = H - cross - cross.mT
+    return H
+
+
+def _inverse(H: Tensor, top: Tensor) -> Callable[[Tensor], Tensor]:
+    """H^+. A direction with no curvature, where the optimum is not unique, does not move."""
+    (L, failed), flat, null = torch.linalg.cholesky_ex(H), FLAT * top[..., 0], None
+    if not readable(H) or (failed.any() | (L.diagonal(dim1=-2, dim2=-1) ** 2 < 100 * flat).any()):
+        curvatures, directions = torch.linalg.eigh(H.detach().nan_to_num(0, 0, 0))
+        null = directions * (curvatures < flat)[..., None, :] @ directions.mT
+        L = torch.linalg.cholesky_ex(H + top * null).L
+    return lambda g: Cholesky(L).solve((g if null is None else g - null @ g).mT).mT
+
+
+class Conditions:
+    """At a `vertex`, every member holds as many rows as its rank, so C has no null space."""
+
+    def __init__(self, problem: Problem, found: Solution, vertex: bool = False) -> None:
+        self.problem, self.found, self.vertex = problem, found, vertex
+        self.shards, self.w = problem.table.shards, problem.w[:, None]
+        self.dropped = ~kept_columns(found.basis, found.rank)
+        self.T = found.basis.masked_fill(self.dropped, 0)
+
+    @cached_property
+    def table(self) -> Table:
+        return self.problem.table.formed()
+
+    @cached_property
+    def r(self) -> Tensor:
+        return self.problem.b - self.table.times(self.found.x)
+
+    def expand(self, w: Tensor, theta: Tensor) -> Expansion:
+        known = Known(self.found.dual, self.found.kinked, self.found.loss)
+        return self.problem.form.expand(self.r, w, theta, known, self.shards)
+
+    @cached_property
+    def local(self) -> Expansion:
+        return self.expand(self.w, self.problem.theta)
+
+    @cached_property
+    def reduced(self) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """H, and its inverse within the null space of C."""
+        H, T, ridge = hessian(self.table, self.T, self.local), self.T, self.problem.ridge
+        H = H if ridge is None else H + (T.mT * 2 * ridge[:, None] @ T)[:, None]
+        top = H.detach().diagonal(dim1=-2, dim2=-1).amax(-1, keepdim=True)
+        top = top.masked_fill(top == 0, 1)
+        H, top = H + torch.diag_embed(self.dropped * top), top[..., None]
+        if self.found.held is None:
+            return H, _inverse(H, top)
+        inside = self.frame[0] @ self.frame[0].mT
+        free = identity(H) - inside
+        inverse = _inverse(free @ H @ free + top * inside, top)
+        return H, lambda g: free @ inverse(free @ g)
+
+    @cached_property
+    def C(self) -> tuple[Tensor, Tensor]:
+        """The held rows (G, k, d, d) in the basis, and a diagonal of ones where there is no row."""
+        held = self.found.held
+        assert held is not None
+        rows = (self.problem.table.pick(held.flatten(1)) @ self.T).unflatten(1, held.shape[1:])
+        return rows, torch.diag_embed((held < 0).to(rows.dtype))
+
+    @cached_property
+    def frame(self) -> tuple[Tensor, Tensor]:
+        """C^T = Q R, where Q has zero columns for the missing rows."""
+        Q, R = torch.linalg.qr(torch.cat(self.C, -1).mT)
+        return Q[..., : R.shape[-1], :], R
+
+    def held_force(self, g: Tensor) -> Tensor:
+        """Over the local rows, the m whose C^T m is nearest to g, which is in the basis."""
+        assert self.found.held is not None
+        if self.vertex:
+            m = torch.linalg.solve_ex((self.C[0] + self.C[1]).mT, g[..., None]).result
+        else:
+            m = solve_triangular(self.frame[1], self.frame[0].mT @ g[..., None], upper=True)
+        return self.problem.table.scatter(m[..., 0], self.found.held)
+
+    def imbalance(self, y: Tensor, x: Tensor) -> Tensor:
+        """A^T y - 2 ridge x."""
+        g, ridge = self.shards.total(self.table.pull(y)), self.problem.ridge
+        return g if ridge is None else g - 2 * ridge[:, None] * x
+
+    def solve(self, g: Tensor, c: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """For H v + C^T m = g and C v = c, by default 0: v, A v, and the force J A v + m by row."""
+        g, (H, inverse), push = (g @ self.T)[..., None], self.reduced, None
+        if self.found.held is None:  # Targets that share H are one solve's right-hand sides.
+            v = inverse(g.transpose(1, 3)).transpose(1, 3) if H.shape[1] == 1 else inverse(g)
+        else:
+            Q, R = self.frame
+            v = None if c is None else Q @ solve_triangular(R.mT, c[..., None], upper=False)
+            v = inverse(g) if v is None else v + inverse(g - H @ v)
+            push = self.held_force((g - H @ v)[..., 0])
+        v = v[..., 0] @ self.T.mT
+        u = self.table.times(v)
+        force = self.local.times(u, self.shards)
+        return v, u, force if push is None else force + push

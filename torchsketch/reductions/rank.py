@@ -1,0 +1,60 @@
+"""Rank from the rows that have weight, whatever the weights' sizes, at the data's own rounding."""
+
+import torch
+from torch import Tensor
+
+from .._transforms import opaque
+from ..problem.basis import kept_columns, orthonormalise
+from ..problem.problem import Problem
+from ..problem.solution import Reduction, Solution, Stopping
+from ..problem.table import Table
+from ..sampling.conditioning import spectrum
+
+HEAVY = 1e3
+"""A row that outweighs n others by this times n is held by them at no leverage seen in practice."""
+
+
+def denoised(problem: Problem, stopping: Stopping) -> Problem:
+    """With each column that depends on others but for rounding made to depend on them exactly.
+
+    The table changes by no more than its rounding, and takes the derivatives of the given one.
+    """
+
+    def find(values: Tensor, shift: Tensor | None, w: Tensor) -> list[Tensor | None]:
+        S, V, scale, noise = spectrum(problem.table.holding(values, shift), w, stopping)
+        exact = Stopping(stopping.tol).rank_tol(problem.table.all_rows, V.shape[2], V.dtype)
+        noisy = ((exact < S) & (noise >= S)).any(1)
+        if not noisy.any():
+            return [None]
+        basis = orthonormalise(
+            V * (S * (noise < S))[..., None], None, exact, torch.ones_like(scale), False
+        )
+        null = basis.T / basis.V.sum(1, keepdim=True) * ~kept_columns(basis.T, basis.rank)
+        # Noise in a null vector would be magnified by a column of a much smaller scale.
+        null = null * (null.abs() > noise[..., None] / 2) * noisy[:, None, None]
+        return [null / scale[..., None] @ ((basis.V != 0) * scale[..., None]).mT]
+
+    table = problem.table
+    if (change := opaque(find, table.values, table.shift, problem.w)[0]) is None:
+        return problem
+    A = table.block()
+    return problem._replace(
+        table=Table(A - A.detach() @ change, A.dtype, None, False, table.shift, table.shards)
+    )
+
+
+def evened(problem: Problem) -> Reduction:
+    """A dense linear loss with the gaps between its weights narrowed, which leaves its optimum.
+
+    A row heavy enough to be held gains nothing from more weight, but the others lose their digits.
+    """
+    ordered, order = problem.w.sort(1)
+    steps = (ordered[:, 1:] / ordered[:, :-1]).nan_to_num(1, 1)
+    excess = (steps / (HEAVY * problem.table.n)).clamp_min(1).cumprod(1)
+    excess = torch.ones_like(ordered).scatter(1, order[:, 1:], excess)
+
+    def lift(found: Solution) -> Solution:
+        assert found.dual is not None
+        return found._replace(dual=found.dual / excess[:, None])
+
+    return problem._replace(w=problem.w / excess), lift

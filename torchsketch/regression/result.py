@@ -1,0 +1,121 @@
+"""From a `Solution` to a `Fit`: the caller's shapes, type and device, and a true objective."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._errors import ConvergenceWarning
+from .._transforms import deferred, inspect, opaque, readable, tracked, with_value
+from ..problem.solution import Solution
+from . import sharded
+from .fit import Fit
+from .reading import Data, Posed
+
+
+def _shaped(data: Data, batch: tuple[int, ...], coef: Tensor, *fields: Tensor) -> Fit:
+    """From coefficients (G, k, d), and `Fit`'s other fields (G, k) in order."""
+    shape = (*batch, data.b.shape[-2]) if data.multi_target else batch
+    coef, fields = coef.reshape(*shape, coef.shape[-1]), tuple(v.reshape(shape) for v in fields)
+    floats = (v.to(data.dtype) for v in (coef.mT if data.multi_target else coef, *fields[:3]))
+    coef, intercept, objective, gap, converged, iterations = (
+        v.to(data.device) for v in (*floats, *fields[3:])
+    )
+    return Fit(coef, intercept, objective, gap, converged, iterations, data.multi_target)
+
+
+def blank_fit(data: Data, batch: tuple[int, ...]) -> Fit | None:
+    """The fit of an empty batch, or the shapes of a fit of meta tensors. None for any other."""
+    if not (data.b.is_meta or 0 in (*batch, data.b.shape[-2])):
+        return None
+    link = data.A.sum() + data.b.sum()  # So that a backward pass reaches the inputs.
+    field = link.to(data.dtype).expand(math.prod(batch), data.b.shape[-2])
+    coef, flags = field[..., None].expand(-1, -1, data.A.shape[-1]), field.detach()
+    return _shaped(data, batch, coef, field, field, flags, flags.bool(), flags.long())
+
+
+def _review(data: Sequence[Data], gap: Tensor, tol: float, check_finite: bool) -> None:
+    """Raise for non-finite data, and warn of members that stopped early.
+
+    A NaN in the data always reaches the gap, so clean data is never scanned for one.
+    """
+
+    def warn(gap: Tensor) -> None:
+        if (gap <= tol).all():
+            return
+        for table in data if check_finite and plain else []:
+            table.require_finite()
+        if (late := ~(gap <= tol) if check_finite else gap > tol).any():
+            warnings.warn(
+                f"{int(late.sum())} of {late.numel()} fits stopped short of tol={tol:g}, "
+                f"with a gap of up to {float(gap[late].max()):.1e}; "
+                "see Fit.converged, and raise max_iter or tol",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+
+    plain = readable(gap)
+    for table in data if check_finite and not plain else []:
+        table.require_finite()
+    inspect(warn, gap)
+
+
+def report(
+    data: Sequence[Data],
+    posed: Posed,
+    found: Solution,
+    tol: float,
+    check_finite: bool,
+    proved: bool,
+) -> Fit:
+    """`proved` says that the gap is that of the caller's own problem."""
+    problem, dtype, x, gap = posed.problem, data[0].dtype, found.x, found.gap
+    d, shift, shards = problem.counted, problem.table.shift, problem.table.shards
+    assert gap is not None
+    objective, loss = found.objective, found.loss
+
+    def offset(coef: Tensor) -> Tensor | float:
+        """What centring took from the intercept."""
+        return 0.0 if shift is None else (coef * shift[:, None, :d]).sum(-1, keepdim=True)
+
+    if objective is None or dtype != x.dtype:
+        # The objective is that of the numbers returned. The intercept takes up the rounding of
+        # the coefficients at the table's centre, where offsets would otherwise magnify it.
+        coef, rest = x.detach()[..., :d].to(dtype).to(x.dtype), x.detach()[..., d:]
+        if posed.level is not None and dtype != x.dtype:
+            moved = posed.level - offset(coef)
+            rest = (rest + moved).to(dtype).to(x.dtype) - moved
+        rounded = torch.cat([coef, rest], -1)
+        objective = opaque(
+            lambda x, *t: [problem.holding(*t).objective(x)], rounded, *problem.tensors
+        )[0]
+        # A sample may have missed a row that is not finite.
+        gap, rounded = gap + 0 * objective, rounded + 0 * objective[..., None]
+        returned = with_value(rounded, x) if x.requires_grad or tracked() else rounded
+    else:
+        returned = x
+    # Rounding would move a residual off its kink, so derivatives are taken at the optimum itself.
+    objective = deferred(
+        objective,
+        lambda x, loss, *t: problem.holding(*t).objective(x, loss),
+        x,
+        loss,
+        *problem.tensors,
+    )
+    if shards.group is not None:
+        (returned, objective), gap = (
+            sharded.replicated(shards, returned, objective),
+            shards.same(gap),
+        )
+    _review(data, gap, tol, check_finite)
+    coef = returned[..., :d]
+    if posed.level is None:
+        intercept = returned.detach()[..., :1].abs() * 0
+    else:
+        intercept = returned[..., d:] + (posed.level - offset(coef))
+    shown = gap if proved else torch.full_like(gap, torch.nan)
+    return _shaped(
+        data[0], posed.batch, coef, intercept, objective, shown, gap <= tol, found.iterations
+    )

@@ -1,0 +1,162 @@
+"""A caller's constraints as cones, and at a solution as rows that the checker can read.
+
+Near an optimum, a constraint acts as a penalty on linear rows. An inequality is a hinge and an
+equality an absolute value, each steeper than its multiplier. A curved cone is its tangent, and
+squares for its curvature, which are zero at the optimum and give the derivative its due.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import torch
+from diffcp import cones as projections
+from diffcp._diffcp import dprojection_dense
+from torch import Tensor
+
+from ...losses.piecewise import ABSOLUTE, HINGE
+from ...losses.smooth import Smooth, Squares
+from ...problem.problem import Problem, stacked
+from ...problem.table import Table
+
+FEASIBLE = 1e-7
+"""How far outside its cone a constraint may end, in units of the problem's own size."""
+ACTIVE = 1e-3
+"""An inequality with more slack than this, and than its multiplier, is left out as idle."""
+
+
+class Region(NamedTuple):
+    """h - G u lies in the cones, where u is the coefficients and then cvxpy's own variables."""
+
+    G: Any
+    """In SciPy's COO form."""
+    h: Any
+    counted: int
+    cones: tuple[tuple[str, int], ...]
+    """In diffcp's names: equalities, inequalities, then each curved cone, with its rows."""
+
+    @property
+    def extra(self) -> int:
+        return int(self.G.shape[1] - self.counted)
+
+    def columns(self, width: int) -> Any:
+        """Where u lies in an x of that width, which ends in the extra variables."""
+        return np.r_[: self.counted, width - self.extra : width]
+
+    def blocks(self) -> Iterator[tuple[Any, slice]]:
+        """Each cone as diffcp takes it, and its rows."""
+        start = 0
+        for kind, rows in self.cones:
+            size = {"q": [rows], "s": [projections.psd_dim(rows)], "ep": 1}.get(kind, rows)
+            yield [(kind, size)], slice(start, start := start + rows)
+
+    def slack(self, x: Tensor) -> Any:
+        return self.h - (self.G @ x[:, 0].numpy()[:, self.columns(x.shape[2])].T).T
+
+    def outside(self, slack: Any) -> Any:
+        """How far each row (B, q) is from its cone."""
+        cones = [cone for blocks, _ in self.blocks() for cone in blocks]
+        return np.abs(slack - np.stack([projections.pi(s, cones) for s in slack]))
+
+    def widest(self, sizes: Any) -> Any:
+        """Sizes (B, q), made the same for the rows of one curved cone."""
+        for _, rows in list(self.blocks())[2:]:
+            sizes[:, rows] = sizes[:, rows].max(1, keepdims=True)
+        return sizes
+
+    def contains(self, x: Tensor, scale: Tensor) -> list[Tensor]:
+        slack = self.slack(x.nan_to_num(0, 0, 0)) / scale.numpy()
+        return [torch.from_numpy(self.outside(slack).max(1) <= FEASIBLE)[:, None, None]]
+
+    def rows(self, x: Tensor, scale: Any, multipliers: Any) -> list[Any]:
+        """At each member's x: rows A and b, and their weights and duals in the cost's units."""
+        G = np.zeros((len(self.h), x.shape[2]))
+        G[:, self.columns(x.shape[2])] = self.G.toarray()
+        members = []
+        for point, slack, unit, y in zip(
+            x[:, 0].numpy(), self.slack(x), scale, multipliers, strict=True
+        ):
+            table, s = -np.c_[G, self.h] / unit[:, None], slack / unit
+            (_, equal), (_, less), *curved = self.blocks()
+            w = (y[less].clip(0) + 1) * (s[less] < np.maximum(y[less], ACTIVE))
+            hinges, ties = (
+                [np.c_[table[less], w, y[less]]],
+                [np.c_[table[equal], 2 * abs(y[equal]) + 1, y[equal]]],
+            )
+            bends = []
+            for cone, rows in curved:
+                # Of the projection's eigenvalues, 0 marks a held direction and 1 a free one.
+                size, v = np.linalg.norm(y[rows]), s[rows] - y[rows]
+                free, U = np.linalg.eigh(
+                    dprojection_dense(v, projections.parse_cone_dict_cpp(cone), False)
+                )
+                held, normal = free < 1e-9, y[rows] / (size or 1)
+                hinges.append(np.r_[normal @ table[rows], (size + 1) * held.any(), size][None])
+                others = (U - np.outer(normal, normal @ U)).T @ table[rows]
+                ties.append(np.c_[others, (size + 1) * held * (held.sum() > 1), 0 * free])
+                along, bend = U.T @ table[rows, :-1], ((1 - free) / np.where(held, 1, free)).clip(0)
+                bends.append(np.c_[along, along @ point, bend * ~held, 0 * free])
+            members.append(np.concatenate([*hinges, *ties, *bends]))
+        A, b, w, y = torch.from_numpy(np.stack(members)).tensor_split([-3, -2, -1], 2)
+        return [A, b.mT, w[..., 0], y.mT]
+
+
+def region_of(constraints: Callable[[Any], Any] | None, d: int) -> Region | None:
+    """Read the caller's function afresh, since it may close over data that changes."""
+    x = cp.Variable(d)
+    made = [] if constraints is None else constraints(x)
+    listed = list(made) if isinstance(made, list | tuple) else [made]
+    if not all(isinstance(item, cp.Constraint) for item in listed):
+        raise ValueError(f"constraints must return a list of cvxpy constraints, got {made!r}")
+    if not listed:
+        return None
+    problem = cp.Problem(
+        cp.Minimize(np.arange(1.0, d + 1) @ x), listed
+    )  # The cost marks x's places.
+    if not problem.is_dcp() or problem.is_mixed_integer():
+        raise ValueError("constraints must be convex and continuous, under cvxpy's DCP rules")
+    if problem.parameters():
+        raise ValueError("constraints must not hold a cvxpy Parameter; use its value")
+    data = problem.get_problem_data(cp.SCS)[0]
+    dims, h = data["dims"], np.array(data["b"], dtype=float)
+    if dims.p3d or getattr(dims, "pnd", None):
+        raise ValueError(
+            "constraints need a power cone, which cvxpylayers cannot take; write the power with "
+            "cp.power, cp.pnorm or cp.geo_mean and their default approx=True"
+        )
+    cones = [("z", dims.zero), ("l", dims.nonneg), *(("q", n) for n in dims.soc)]
+    cones += [("s", n * (n + 1) // 2) for n in dims.psd] + [("ep", 3)] * dims.exp
+    idle = (
+        np.isposinf(h)
+        & (np.arange(len(h)) >= dims.zero)
+        & (np.arange(len(h)) < dims.zero + dims.nonneg)
+    )
+    G = data["A"].tocsc()[:, np.argsort(np.where(data["c"] > 0, data["c"], d + 1), kind="stable")]
+    if np.isnan(h).any() or not np.isfinite(G.data).all():
+        raise ValueError("constraints must not hold NaN, nor an infinite coefficient")
+    if np.isinf(h[~idle]).any():
+        raise ValueError("constraints are infeasible: one of them asks for an infinite value")
+    return Region(G.multiply(~idle[:, None]).tocoo(), np.where(idle, 1, h), d, tuple(cones))
+
+
+def with_region(
+    problem: Problem, region: Region | None, A: Tensor, b: Tensor, w: Tensor
+) -> Problem:
+    """The sum of the loss and of the penalties on `Region.rows`."""
+    if region is None:
+        return problem
+    if isinstance(problem.form, Squares):
+        problem = problem._replace(form=Smooth(), w=2 * problem.w)
+    (_, equal), (_, less), *curved = region.cones
+    sizes = [less + len(curved), equal + (rows := sum(n for _, n in curved)), rows]
+    terms, one = [problem], torch.ones_like(problem.theta)
+    parts = A.split(sizes, 1), b.split(sizes, 2), w.split(sizes, 1)
+    for form, theta, rows_A, rows_b, rows_w in zip(
+        (HINGE, ABSOLUTE, Smooth()), (one, one / 2, one), *parts, strict=True
+    ):
+        if rows_w.shape[1]:
+            terms.append(
+                Problem(form, Table(rows_A, A.dtype), rows_b, rows_w, theta, None, problem.counted)
+            )
+    return stacked(terms)
