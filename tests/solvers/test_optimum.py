@@ -8,6 +8,8 @@ import scipy.linalg
 import torch
 
 import torchsketch as ts
+from tests import checker
+from tests.checker import Judge
 from tests.reference import (
     BUILT_IN,
     LOSSES,
@@ -52,48 +54,48 @@ def test_float32(name, any_device):
     A, b = table(200, 6, (8,), dtype=torch.float32)
     fit = ts.regress(A.to(any_device), b.to(any_device), LOSSES[name][0], intercept=True)
     assert fit.coef.dtype == fit.gap.dtype == torch.float32 and fit.converged.all()
-    close(
-        fit.objective,
-        ts.regress(A.double(), b.double(), LOSSES[name][0], intercept=True).objective,
-        2e-5,
-    )
+    for i in range(len(A)):
+        assert not Judge(name, A[i], b[i], intercept=True, dtype=np.float32).faults(fit, i)
 
 
 @pytest.mark.parametrize("name", LOSSES)
-@pytest.mark.parametrize("tol", [0.3, 1e-2, 1e-4])
-def test_the_gap_bounds_the_true_excess(name, tol, device):
+@pytest.mark.parametrize("ridge", [0.0, 0.5])
+def test_the_gap_bounds_the_true_excess(name, ridge, device):
     A, b = table(100, 5, (10,), device)
-    for ridge in (0.0, 0.5):
-        fit, best = (ts.regress(A, b, LOSSES[name][0], tol=t, ridge=ridge) for t in (tol, None))
+    judges = [Judge(name, *member, ridge=ridge) for member in zip(A, b, strict=True)]
+    for tol in (0.3, 1e-2, 1e-4):
+        fit = ts.regress(A, b, LOSSES[name][0], tol=tol, ridge=ridge)
         assert (fit.gap <= tol).all()
-        assert (fit.objective / best.objective - 1 <= fit.gap + 1e-12).all()
+        for i, judge in enumerate(judges):
+            assert not judge.faults(fit, i, tol)
 
 
 @pytest.mark.parametrize(
-    "loss",
+    ("loss", "definition"),
     [
-        ts.Huber(1e-9),
-        ts.Fair(1e-4),
-        ts.Lp(1.01),
-        ts.Lp(60),
-        ts.Quantile(1e-3),
+        (ts.Huber(1e-9), checker.summed(checker.huber(1e-9))),
+        (ts.Fair(1e-4), checker.summed(checker.fair(1e-4))),
+        (ts.Lp(1.01), checker.lp(1.01)),
+        (ts.Lp(60), checker.lp(60)),
+        (ts.Quantile(1e-3), checker.quantile(1e-3)),
     ],
     ids=["Huber", "Fair", "Lp1.01", "Lp60", "Quantile"],
 )
 @pytest.mark.parametrize("ridge", [0.0, 0.1])
-def test_losses_close_to_a_kink(loss, ridge, device):
+def test_losses_close_to_a_kink(loss, definition, ridge, device):
     A, b = table(60, 6, (4,), device)
     fit = ts.regress(A, b, loss, ridge=ridge)
     assert fit.converged.all()
-    for step in 1e-4 * torch.randn(20, 4, 6, dtype=torch.float64).to(device):
-        x = fit.coef + step
-        nearby = loss((A @ x[..., None])[..., 0], b, dim=-1) + ridge * (x * x).sum(-1)
-        assert (nearby >= fit.objective * (1 - 1e-9)).all()
+    for i in range(len(A)):
+        judge = Judge(definition, A[i], b[i], ridge=ridge)
+        assert not judge.faults(fit, i)
+        close(fit.objective[i], judge.optimum, 1e-8)
 
 
 def test_a_users_function_may_have_a_kink():
     A, b = table(60, 4)
-    close(ts.regress(A, b, ts.Orlicz(torch.abs)).objective, optimum("L1", numpy(A), numpy(b)), 1e-8)
+    fit = ts.regress(A, b, ts.Orlicz(torch.abs))
+    assert fit.converged and not Judge("L1", A, b).faults(fit)
 
 
 @pytest.mark.parametrize("solver", ["torch", "cvxpylayers"])
@@ -197,6 +199,7 @@ def test_cvxpylayers_refusals():
 )
 @pytest.mark.parametrize("name", ["L1", "Huber"])
 def test_an_unfinished_solve_says_so(name, options):
+    A, b = table(60, 5)
     with pytest.warns(ts.ConvergenceWarning):
-        fit = ts.regress(*table(60, 5), LOSSES[name][0], max_iter=1, **options)
-    assert not fit.converged
+        fit = ts.regress(A, b, LOSSES[name][0], max_iter=1, **options)
+    assert not fit.converged and not Judge(name, A, b).faults(fit)
