@@ -5,10 +5,13 @@ DEVICE ?= cpu
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: test lint demo bench notebooks check-install
+.PHONY: test sweep lint demo bench notebooks check-install
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+sweep: $(VENV)/.dev
+	$(BIN)/python -m tests.sweep $(ONLY)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
