@@ -165,6 +165,8 @@ def common_device(**values: Array) -> torch.device:
 
 def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The shape that the named shapes broadcast to."""
+    if len(distinct := set(shapes.values()) - {()}) <= 1:
+        return tuple(next(iter(distinct), ()))
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:

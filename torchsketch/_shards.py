@@ -74,6 +74,10 @@ class Shards:
         top = tensor.amax(-1, keepdim=True)
         return top if self.group is None else _reduced(top, self.group, "MAX")
 
+    def peak(self, v: Tensor) -> Tensor:
+        """`max` of the absolute entries, without a copy of them."""
+        return self.max(torch.maximum(v.amax(-1, True), -v.amin(-1, True)) if v.numel() else v)
+
     def same(self, tensor: Tensor) -> Tensor:
         """The first rank's copy of a replicated constant, in case ranks round differently."""
         return self.total(torch.zeros_like(tensor) if self.rank else tensor)

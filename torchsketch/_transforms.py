@@ -49,31 +49,31 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
     return contextlib.nullcontext()
 
 
-_products_lock, _products_users = threading.Lock(), []  # type: ignore[var-annotated]
+_SWITCH, _EXACT = (
+    ("fp32_precision", "ieee") if torch.__version__ >= "2.9" else ("allow_tf32", False)
+)
+_switch_lock = threading.Lock()
+_switched: list[tuple[Any, Any]] = []
 
 
 @contextlib.contextmanager
 def exact_arithmetic(device: torch.device) -> Iterator[None]:
     """Turn off autocast, TF32 and its like. That switch is the process's, so fits share it."""
-    matmul = getattr(
-        torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda, "matmul", None
-    )
-    name, exact = (
-        ("fp32_precision", "ieee") if torch.__version__ >= "2.9" else ("allow_tf32", False)
-    )
-    with _products_lock:
-        before = getattr(matmul, name, exact)
-        if switched := before not in (exact, "none") or bool(_products_users):
-            _products_users.append((matmul, before))
-            setattr(matmul, name, exact)
+    library = torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda
+    matmul = getattr(library, "matmul", None)
+    with _switch_lock:
+        before = getattr(matmul, _SWITCH, _EXACT)
+        if switched := matmul is not None and (before not in (_EXACT, "none") or _switched):
+            _switched.append((matmul, before))
+            setattr(matmul, _SWITCH, _EXACT)
     try:
         with full_precision(device):
             yield
     finally:
         if switched:
-            with _products_lock:  # The first entry has the user's setting, and leaves last.
-                matmul, before = _products_users.pop()
-                setattr(matmul, name, before)
+            with _switch_lock:  # The first entry has the user's setting, and leaves last.
+                matmul, before = _switched.pop()
+                setattr(matmul, _SWITCH, before)
 
 
 def eager(function: Function) -> Function:

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from .._shards import LOCAL, Shards
-from .._transforms import readable, tracked
+from .._transforms import tracked
 from .curves import Curve, Power
 
 
 def uniform(w: Tensor) -> bool:
     """Whether `w` is one constant, repeated without memory, as it is when no weights were given."""
-    return readable(w) and w.stride(-1) == 0 and not tracked(w)
+    return not torch.compiler.is_compiling() and w.stride(-1) == 0 and not tracked(w)
 
 
 def weighted(w: Tensor, v: Tensor, shards: Shards = LOCAL) -> Tensor:
@@ -70,6 +70,9 @@ class Form:
     mean: bool = False
     """Whether the weights are to sum to 1."""
 
+    curved: ClassVar[bool] = True
+    kinked: ClassVar[bool] = False
+    """Whether an optimum usually holds rows at a kink."""
     ridge_curvature: ClassVar[float] = 2.0
     """The ridge's weight in a basis whose rows are scaled by `rows`."""
 
@@ -109,12 +112,12 @@ class Form:
 
     def measure(
         self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards
-    ) -> tuple[Tensor, Tensor | float]:
-        """The loss, and a factor up to 1 that makes a clipped dual feasible."""
-        return self.value(r, w, theta, shards), 1.0
+    ) -> tuple[Tensor, Tensor | None]:
+        """The loss, and any factor up to 1 that a clipped dual needs to be feasible."""
+        return self.value(r, w, theta, shards), None
 
     def conjugate(
-        self, dual: Tensor, factor: Tensor | float, w: Tensor, theta: Tensor, shards: Shards
+        self, dual: Tensor, factor: Tensor, w: Tensor, theta: Tensor, shards: Shards
     ) -> Tensor | float:
         """The largest y . r - loss(r) over r, for the feasible y = factor w dual."""
         return 0.0
@@ -131,10 +134,6 @@ class Form:
         cosine, (score, curvature, pairs) = r / size, self.expand(size, w, theta, Known())
         pairs = tuple((left * cosine, right * cosine) for left, right in pairs)
         return Expansion(score * cosine, curvature * cosine * cosine + score * bend, pairs)
-
-    def may_rest(self, loss: Tensor, objective: Tensor) -> Tensor | bool:
-        """Whether an optimum of these values may hold rows at a kink."""
-        return False
 
     def nearness(self, distance: Tensor, dual: Tensor, theta: Tensor, tips: bool) -> Tensor:
         """Over 1 for a row at a kink, given its `distance` from zero over a typical row's.

@@ -16,6 +16,7 @@ from .form import Expansion, Form, Known, weighted
 class Linear(Form):
     """`factor` times sum w r (theta - (r < 0))."""
 
+    curved, kinked = False, True
     factor: float = 1.0
     symmetric: bool = False
     """Whether theta is fixed at 1/2."""
@@ -26,7 +27,8 @@ class Linear(Form):
 
     def slopes(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Left and right of 0."""
-        return self.factor * (theta - 1), self.factor * theta
+        high = self.factor * theta
+        return high - self.factor, high
 
     def rows(self, w: Tensor) -> Tensor:
         return w
@@ -35,10 +37,11 @@ class Linear(Form):
         self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL, known: Any = None
     ) -> Tensor:
         size = r.abs() if self.symmetric else r.abs().addcmul(r, 2 * shards.share(theta) - 1)
-        return self.factor / 2 * weighted(w, size, shards)
+        return weighted(w, size, shards) * (self.factor / 2)
 
     def clip(self, dual: Tensor, theta: Tensor) -> None:
-        dual.clamp_(*self.slopes(theta))
+        ends: Any = (-self.factor / 2, self.factor / 2) if self.symmetric else self.slopes(theta)
+        dual.clamp_(*ends)
 
     def expand(
         self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
@@ -50,9 +53,6 @@ class Linear(Form):
     def smoothed(self, r: Tensor, w: Tensor, theta: Tensor, mu: Tensor, bend: Tensor) -> Expansion:
         w = w * (self.factor / 2)
         return Expansion(w * (r / torch.hypot(r, mu) + (2 * theta - 1)), w * bend)
-
-    def may_rest(self, loss: Tensor, objective: Tensor) -> bool:
-        return True
 
     def nearness(self, distance: Tensor, dual: Tensor, theta: Tensor, tips: bool) -> Tensor:
         """By complementarity, either the residual or the dual's room to move is about zero."""

@@ -21,11 +21,6 @@ TIP = 1e-3
 """A norm whose rows are all this near zero, in `nearness`'s units, is tried at its tip."""
 
 
-def _peak(v: Tensor, shards: Shards) -> Tensor:
-    """The largest absolute entry, without a copy of v."""
-    return shards.max(torch.cat(v.aminmax(dim=-1, keepdim=True), -1).abs() if v.numel() else v)
-
-
 @dataclass(frozen=True)
 class Smooth(Form):
     """sum w f(r)."""
@@ -38,11 +33,11 @@ class Smooth(Form):
     def measure(
         self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards
     ) -> tuple[Tensor, Tensor]:
-        factor = (self.curve.limit(theta) / _peak(dual, shards)).clamp_max(1)
+        factor = (self.curve.limit(theta) / shards.peak(dual)).clamp_max(1)
         return self.value(r, w, theta, shards), factor
 
     def conjugate(
-        self, dual: Tensor, factor: Tensor | float, w: Tensor, theta: Tensor, shards: Shards
+        self, dual: Tensor, factor: Tensor, w: Tensor, theta: Tensor, shards: Shards
     ) -> Tensor:
         return weighted(w, self.curve.conjugate(dual * factor, theta), shards)
 
@@ -74,6 +69,8 @@ class Norm(Form):
         shards: Shards = LOCAL,
         known: Tensor | None = None,
     ) -> Tensor:
+        if known is not None and not (self.p or tracked(r, w, theta)):
+            return self._near(r, known, w, theta, shards)[0]
         # Scale to [-1, 1] against overflow. A zero vector is swapped for one that is safe to
         # differentiate, and the factor `top` then makes the value and its gradient zero.
         top = shards.max(r.detach().abs() * (w > 0))
@@ -100,6 +97,17 @@ class Norm(Form):
         level = weighted(w, self.curve.value(z, theta), shards)
         return level, weighted(w, self.curve.slope(z, theta) * z, shards)
 
+    def _near(
+        self, r: Tensor, guess: Tensor, w: Tensor, theta: Tensor, shards: Shards
+    ) -> tuple[Tensor, Tensor, bool]:
+        """The norm of constants from a `guess`, its pace over f^-1(1), and if that was close."""
+        unit = self.curve.unit(theta)
+        level, pace = self._moments(r * (unit / guess), w, theta, shards)
+        if (((level - 1).abs() < 1e-6) & (guess > 0)).all():
+            return guess * (1 + (level - 1) / pace), pace / unit, True
+        loss = self.value(r, w, theta, shards)
+        return loss, self._moments(r * (unit / loss), w, theta, shards)[1] / unit, False
+
     def _root(self, z: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Tensor:
         """Newton's method on log(sum w f) against log(sigma), kept inside a bracket."""
         mass = shards.sum(w.expand_as(z))
@@ -123,7 +131,7 @@ class Norm(Form):
             size = Norm(Power(self.p / (self.p - 1))).value(dual, w, theta, shards)
             return self.value(r, w, theta, shards), 1 / size.clamp_min(1)
         curve, unit = self.curve, self.curve.unit(theta)
-        steepest = curve.limit(theta) / _peak(dual, shards)
+        steepest = curve.limit(theta) / shards.peak(dual)
 
         def factor(k: Tensor) -> Tensor:
             """For any k > 0, the dual norm is at most (1 + sum w f*(k dual)) / (k unit)."""
@@ -132,21 +140,13 @@ class Norm(Form):
             return (k * unit / (1 + total)).nan_to_num(0)
 
         # At an optimum the norm is y . r, which leaves its root finding one step to check.
-        sigma = weighted(w, dual * r, shards) / unit
-        level, pace = self._moments(r / sigma, w, theta, shards)
-        close = ((level - 1).abs() < 1e-7) & (sigma > 0)
-        loss, best = unit * sigma * (1 + (level - 1) / pace), factor(pace / unit)
-        if close.all():
-            return loss, best.clamp_max(1)
-        loss = torch.where(close, loss, self.value(r, w, theta, shards))
-        k = self._moments(r * (unit / loss), w, theta, shards)[1].nan_to_num(1, 1) / unit
-        k = torch.minimum(k, steepest)
-        found = factor(k)
-        if (found < 0.99).any():  # At the tip, r says nothing of the best k.
+        loss, k, good = self._near(r, weighted(w, dual * r, shards), w, theta, shards)
+        found = factor(k := torch.minimum(k.nan_to_num(1, 1), steepest))
+        if not good and (found < 0.99).any():  # At the tip, r says nothing of the best k.
             for ratio in (2.0 ** (sign * 2.0**-j) for j in range(-3, 8) for sign in (1, -1)):
                 trial = factor(k * ratio)
                 k, found = torch.where(trial > found, k * ratio, k), torch.maximum(trial, found)
-        return loss, torch.where(close, best, found).clamp_max(1)
+        return loss, found.clamp_max(1)
 
     def expand(
         self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
@@ -183,9 +183,6 @@ class Norm(Form):
         left = left - shards.share(shards.sum(left * z)) / 2 * gradient
         return Expansion(shards.share(unit) * gradient, bend, ((left, gradient),))
 
-    def may_rest(self, loss: Tensor, objective: Tensor) -> Tensor:
-        return loss < TIP * objective
-
     def nearness(self, distance: Tensor, dual: Tensor, theta: Tensor, tips: bool) -> Tensor:
         farthest = distance.nan_to_num(0).amax(-1, keepdim=True)
         return (TIP * tips / farthest).nan_to_num(0).expand_as(distance)
@@ -213,7 +210,7 @@ class Squares(Form):
     def expand(
         self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
     ) -> Expansion:
-        return Expansion(2 * w * r, 2 * w)
+        return Expansion((w := 2 * w) * r, w)
 
 
 SQUARES = Squares()

@@ -1,6 +1,5 @@
 """A sum of losses, as one loss of their stacked rows."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +16,7 @@ from .form import Expansion, Form, Known
 class Sum(Form):
     """Term i takes the next `sizes[i]` rows, and entry i of theta. It is never sharded."""
 
+    kinked = True
     forms: tuple[Form, ...] = ()
     sizes: tuple[int, ...] = ()
 
@@ -39,11 +39,11 @@ class Sum(Form):
     ) -> tuple[Tensor, Tensor]:
         terms = self.each(theta, r, dual, w)
         losses, factors = zip(*(f.measure(*v, t, shards) for f, t, *v in terms), strict=True)
-        least = functools.reduce(torch.clamp_max, factors, torch.ones_like(losses[0]))
-        return torch.stack(losses).sum(0), least
+        factors = (torch.ones_like(losses[0]), *(f for f in factors if f is not None))
+        return torch.stack(losses).sum(0), torch.stack(factors).amin(0)
 
     def conjugate(
-        self, dual: Tensor, factor: Tensor | float, w: Tensor, theta: Tensor, shards: Shards
+        self, dual: Tensor, factor: Tensor, w: Tensor, theta: Tensor, shards: Shards
     ) -> Any:
         return sum(f.conjugate(y, factor, w, t, shards) for f, t, y, w in self.each(theta, dual, w))
 
@@ -64,9 +64,6 @@ class Sum(Form):
     def smoothed(self, r: Tensor, w: Tensor, theta: Tensor, mu: Tensor, bend: Tensor) -> Expansion:
         terms = self.each(theta, r, w, mu, bend)
         return self._joined([f.smoothed(r, w, t, *rest) for f, t, r, w, *rest in terms])
-
-    def may_rest(self, loss: Tensor, objective: Tensor) -> bool:
-        return True
 
     def nearness(self, distance: Tensor, dual: Tensor, theta: Tensor, tips: bool) -> Tensor:
         terms = self.each(theta, distance, dual)

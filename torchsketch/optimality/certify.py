@@ -14,6 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._shards import Shards
 from ..losses.form import uniform, weighted
 from ..problem.basis import kept_columns
 from ..problem.passes import normal_sums, residuals_and_pull
@@ -41,6 +42,13 @@ def _size(x: Tensor, peaks: Tensor) -> Tensor:
     return (x.abs() * peaks).sum(-1, keepdim=True)
 
 
+def _dot(scale: Tensor | None, u: Tensor, v: Tensor, shards: Shards) -> Tensor:
+    """Over all rows. One long vector gets no temporary."""
+    alone = u.numel() == v.numel() == v.shape[-1]
+    out = (u.flatten() @ v.flatten()).view(1, 1, 1) if alone else (u * v).sum(-1, keepdim=True)
+    return shards.total(out if scale is None else out * scale)
+
+
 def _miss(e: Tensor, T: Tensor, slack: Tensor | None) -> Tensor:
     """The norm of e in the basis, once each entry may be off by `slack`."""
     miss = e @ T if slack is None else ((e @ T).abs() - slack @ T.abs()).clamp_min(0)
@@ -58,13 +66,13 @@ def _squares(
         e, value = e - problem.ridge[:, None] * x, (squares + problem.penalty(x)).sqrt()
 
     def judge(peaks: Tensor | None) -> Verdict:
-        slack, noise = None, torch.zeros_like(value)
-        if peaks is not None:
-            mass = table.shards.sum(w).sqrt()
-            slack, noise = ROUNDING * peaks * mass * loss, ROUNDING * _size(x, peaks) * mass
-        miss = (_miss(e, T, slack) - noise).clamp_min(0)
-        excess = miss * miss / (value + (value * value - miss * miss).clamp_min(0).sqrt())
-        return loss, value, relative_gap(torch.where(miss == 0, 0, excess), value)
+        if peaks is None:
+            miss = _miss(e, T, None)
+        else:
+            mass = ROUNDING * table.shards.sum(w).sqrt()
+            miss = (_miss(e, T, peaks * mass * loss) - _size(x, peaks) * mass).clamp_min(0)
+        share = (miss / value.clamp_min(1e-300)).square().clamp_max(1)
+        return loss, value, torch.expm1(torch.log1p(-share) / -2)
 
     return judge, e, lambda: w * residuals_and_pull(table, x, problem.b, problem.b)[0]
 
@@ -76,45 +84,44 @@ def _general(
     x, dual, w, shards = found.x, found.dual, w[:, None], table.shards
     assert dual is not None
     form.clip(dual, theta)
-    if uniform(w) and table.n:
-        r, e = residuals_and_pull(table, x, b, dual)
-        e = e * w[..., :1]
-    else:
-        r, e = residuals_and_pull(table, x, b, w * dual)
+    even = uniform(w) and table.n > 0  # Then the one weight multiplies the sums instead.
+    r, e = residuals_and_pull(table, x, b, y := dual if even else w * dual)
+    if not even:
         r, dual = r.mul_(w > 0), dual * (w > 0)
-    e, rows = shards.total(e), problem.row_scale()[:, None]
+    e, rows = shards.total(e * w[..., :1] if even else e), problem.row_scale()[:, None]
     e = e if ridge is None else e - 2 * ridge[:, None] * x
     # In the basis, x* - x is as long as the change in the scaled residuals. A better fit has no
     # larger a sum of their sizes, near enough, and that sum is at most sqrt(n) times their norm.
-    if uniform(rows) and table.n:
-        spread = r.norm(dim=-1, keepdim=True) * rows[..., :1]
-    else:
-        spread = (r * rows).norm(dim=-1, keepdim=True)
-    distance = 2 * math.sqrt(table.all_rows) * shards.total(spread * spread).sqrt()
+    spread = (
+        _dot(rows[..., :1] ** 2, r, r, shards) if even else _dot(None, rows * rows * r, r, shards)
+    )
+    distance = (spread * (4 * table.all_rows)).sqrt()
 
     def judge(peaks: Tensor | None) -> Verdict:
-        left, slack, noise = r, None, torch.zeros_like(distance)
+        left, slack, noise = r, None, None
         if peaks is not None:
             size, force = _size(x, peaks), weighted(w, dual.abs(), shards)
             left = r.masked_fill(r.abs() <= ZERO * size, 0)
             # The optimum moves by y . (the change in b), to first order.
             slack, noise = ROUNDING * peaks * force, ROUNDING * size * force
         loss, factor = form.measure(left, dual, w, theta, shards)
-        bound = factor * weighted(w, dual * left, shards)
-        bound = bound - form.conjugate(dual, factor, w, theta, shards)
-        value, hidden = loss, _miss(e, T, slack) * distance
-        if ridge is not None:
-            penalty = problem.penalty(x)
-            value, bound = loss + penalty, bound + penalty * (1 - (1 - factor) ** 2)
-            reach = distance + 3 * value.sqrt()
+        value, bound = loss, _dot(w[..., :1] if even else None, y, left, shards)
+        if factor is not None:
+            bound = factor * bound - form.conjugate(dual, factor, w, theta, shards)
+        if ridge is None:
+            hidden = _miss(e, T, slack) * distance
+        else:
+            penalty, short = problem.penalty(x), 0 if factor is None else 1 - factor
+            value, bound = loss + penalty, bound + penalty * (1 - short * short)
             # The ridge can take up an entry of e instead, at a cost of second order.
-            cost = e * e / (4 * ridge[:, None]) + (1 - factor) * (e * x).abs()
-            taken = cost < e.abs() * T.norm(dim=-1)[:, None] * reach
-            hidden = _miss(e * ~taken, T, slack) * reach + cost.where(taken, 0).sum(
-                -1, keepdim=True
+            reach, cost = (
+                distance + 3 * value.sqrt(),
+                e * e / (4 * ridge[:, None]) + short * (e * x).abs(),
             )
+            taken = cost < e.abs() * T.norm(dim=-1)[:, None] * reach
+            hidden = _miss(e * ~taken, T, slack) * reach + cost.where(taken, 0).sum(-1, True)
             hidden = torch.minimum(hidden, _miss(e, T, slack) * reach)
-        noise = noise if peaks is None else noise + ROUNDING * value
+        noise = None if noise is None else noise + ROUNDING * value
         return loss, value, relative_gap(value - bound + hidden, value, noise)
 
     return judge, e, lambda: w * dual
@@ -133,19 +140,19 @@ def _lost_rank(
 
 def certify(problem: Problem, found: Solution, stopping: Stopping) -> tuple[Solution, bool]:
     """The solution with its loss, objective and gap; and whether any member is over `tol`."""
-    table, kept = problem.table, kept_columns(found.basis, found.rank)
-    method = _squares if found.dual is None else _general
-    judge, e, scores = method(problem, found, found.basis * kept)
+    table, T = problem.table, found.basis
+    if deficient := int(found.rank.min()) < T.shape[-1]:
+        T = T * (kept := kept_columns(T, found.rank))
+    judge, e, scores = (_squares if found.dual is None else _general)(problem, found, T)
     loss, objective, gap = judge(None)
-    deficient = ~kept[..., -1:]
-    doubtful = ~(gap <= stopping.tol) | deficient
-    if failed := bool(doubtful.any()):
-        null, y = found.basis * ~kept, scores() if deficient.any() else None
+    if failed := deficient or not float(gap.max()) <= stopping.tol:
+        doubtful, y = ~(gap <= stopping.tol), scores() if deficient else None
+        doubtful = doubtful | ~kept[..., -1:] if deficient else doubtful
         for step in dict.fromkeys([1 + table.all_rows // SAMPLE, 1]):
             peaks = table.peaks(problem.w, step)
             rounded, _, again = judge(peaks)
             if y is not None:
-                lost = _lost_rank(problem, null, e, y, peaks, stopping) & (rounded > 0)
+                lost = _lost_rank(problem, found.basis - T, e, y, peaks, stopping) & (rounded > 0)
                 again = again.masked_fill(lost, math.inf)
             gap, loss = torch.where(doubtful, again, gap), loss.masked_fill(rounded == 0, 0)
             if not (failed := bool((doubtful := gap > stopping.tol).any())):

@@ -8,13 +8,14 @@ conditioned; any constant T gives the same result. Every operation here is diffe
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from .._transforms import readable
+from .._transforms import readable, tracked
 from ..losses.form import Expansion, Known
 from ..problem.basis import Cholesky, identity, kept_columns
 from ..problem.problem import Problem
@@ -50,14 +51,23 @@ def _inverse(H: Tensor, top: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda g: Cholesky(L).solve((g if null is None else g - null @ g).mT).mT
 
 
-class Conditions:
-    """At a `vertex`, every member holds as many rows as its rank, so C has no null space."""
+@dataclass(frozen=True)
+class Shortcuts:
+    """What holds for every member, and saves work."""
 
-    def __init__(self, problem: Problem, found: Solution, vertex: bool = False) -> None:
-        self.problem, self.found, self.vertex = problem, found, vertex
+    full_rank: bool = False
+    vertex: bool = False
+    """As many rows are held as the rank, so C has no null space."""
+    whitened: bool = False
+    """The basis makes H twice the identity, as a direct least-squares solve's does."""
+
+
+class Conditions:
+    def __init__(self, problem: Problem, found: Solution, known: Shortcuts) -> None:
+        self.problem, self.found, self.known = problem, found, known
         self.shards, self.w = problem.table.shards, problem.w[:, None]
-        self.dropped = ~kept_columns(found.basis, found.rank)
-        self.T = found.basis.masked_fill(self.dropped, 0)
+        self.dropped = None if known.full_rank else ~kept_columns(found.basis, found.rank)
+        self.T = found.basis if self.dropped is None else found.basis.masked_fill(self.dropped, 0)
 
     @cached_property
     def table(self) -> Table:
@@ -78,11 +88,14 @@ class Conditions:
     @cached_property
     def reduced(self) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """H, and its inverse within the null space of C."""
-        H, T, ridge = hessian(self.table, self.T, self.local), self.T, self.problem.ridge
+        if self.known.whitened and not (torch.is_grad_enabled() or tracked()):
+            return self.T[:, None], lambda g: g / 2
+        T, ridge, form = self.T, self.problem.ridge, self.problem.form
+        H = hessian(self.table, T, self.local) if form.curved else torch.zeros_like(T[:, None])
         H = H if ridge is None else H + (T.mT * 2 * ridge[:, None] @ T)[:, None]
         top = H.detach().diagonal(dim1=-2, dim2=-1).amax(-1, keepdim=True)
-        top = top.masked_fill(top == 0, 1)
-        H, top = H + torch.diag_embed(self.dropped * top), top[..., None]
+        top = top.masked_fill(top == 0, 1)[..., None]
+        H = H if self.dropped is None else H + torch.diag_embed(self.dropped) * top
         if self.found.held is None:
             return H, _inverse(H, top)
         inside = self.frame[0] @ self.frame[0].mT
@@ -91,27 +104,40 @@ class Conditions:
         return H, lambda g: free @ inverse(free @ g)
 
     @cached_property
-    def C(self) -> tuple[Tensor, Tensor]:
-        """The held rows (G, k, d, d) in the basis, and a diagonal of ones where there is no row."""
-        held = self.found.held
+    def C(self) -> Tensor:
+        """The held rows (G, k, d, d) in the basis, with zeros for those that are missing."""
+        held, table = self.found.held, self.problem.table
         assert held is not None
-        rows = (self.problem.table.pick(held.flatten(1)) @ self.T).unflatten(1, held.shape[1:])
-        return rows, torch.diag_embed((held < 0).to(rows.dtype))
+        select = table.take if self.complete else table.pick
+        return (select(held.flatten(1)) @ self.T).unflatten(1, held.shape[1:])
+
+    @property
+    def complete(self) -> bool:
+        """Whether every place in `held` is a local row."""
+        return self.known.vertex and self.known.full_rank and self.shards.group is None
+
+    @property
+    def missing(self) -> Tensor:
+        assert self.found.held is not None
+        return torch.diag_embed((self.found.held < 0).to(self.T.dtype))
 
     @cached_property
     def frame(self) -> tuple[Tensor, Tensor]:
         """C^T = Q R, where Q has zero columns for the missing rows."""
-        Q, R = torch.linalg.qr(torch.cat(self.C, -1).mT)
+        Q, R = torch.linalg.qr(torch.cat([self.C, self.missing], -1).mT)
         return Q[..., : R.shape[-1], :], R
 
     def held_force(self, g: Tensor) -> Tensor:
         """Over the local rows, the m whose C^T m is nearest to g, which is in the basis."""
-        assert self.found.held is not None
-        if self.vertex:
-            m = torch.linalg.solve_ex((self.C[0] + self.C[1]).mT, g[..., None]).result
+        held, g = self.found.held, g[..., None]
+        assert held is not None
+        if self.known.vertex:
+            m = torch.linalg.solve_ex((self.C if self.complete else self.C + self.missing).mT, g)[0]
         else:
-            m = solve_triangular(self.frame[1], self.frame[0].mT @ g[..., None], upper=True)
-        return self.problem.table.scatter(m[..., 0], self.found.held)
+            m = solve_triangular(self.frame[1], self.frame[0].mT @ g, upper=True)
+        if self.complete:
+            return m.new_zeros(self.problem.b.shape).scatter_add_(-1, held, m[..., 0])
+        return self.problem.table.scatter(m[..., 0], held)
 
     def imbalance(self, y: Tensor, x: Tensor) -> Tensor:
         """A^T y - 2 ridge x."""

@@ -18,16 +18,16 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._transforms import exact_arithmetic, pullback, refuse_nested_forward
+from .._transforms import exact_arithmetic, pullback, refuse_nested_forward, tracked
 from ..problem.problem import Problem
 from ..problem.solution import Solution
-from .conditions import Conditions
+from .conditions import Conditions, Shortcuts
 
 
 def _gradients(face: Conditions, grad: Tensor, needed: Sequence[bool]) -> list[Tensor | None]:
     """One for each of `Problem.tensors`."""
     (values, _, _, weights, theta, ridge), problem, x = needed[:6], face.problem, face.found.x
-    if face.vertex:  # v is zero.
+    if face.known.vertex:  # v is zero.
         force = face.held_force(grad @ face.T)
         rest = zip(problem.tensors[3:], needed[3:6], strict=True)
         zeros = [torch.zeros_like(t) if t is not None and need else None for t, need in rest]
@@ -89,7 +89,19 @@ class _Optimum(torch.autograd.Function):
         return pullback(paired, torch.zeros_like(face.found.x), face.found.x.new_ones(()))
 
 
-def differentiable(problem: Problem, found: Solution, vertex: bool) -> Tensor:
+class _Plain(torch.autograd.Function):
+    """`_Optimum` outside `torch.func`, without the cost of binding its arguments at every call."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> Tensor:
+        ctx.rebuild = inputs[0]
+        ctx.save_for_backward(output := _Optimum.forward(*inputs), *inputs[2:])
+        return output
+
+    backward = _Optimum.backward
+
+
+def differentiable(problem: Problem, found: Solution, known: Shortcuts) -> Tensor:
     """The optimum `found.x`, made differentiable in the problem's tensors."""
     blank, table = found.x.new_empty(0).detach(), problem.table
     table = replace(
@@ -99,8 +111,8 @@ def differentiable(problem: Problem, found: Solution, vertex: bool) -> Tensor:
 
     def rebuild(x: Tensor, *tensors: Any) -> Conditions:
         """The graph keeps tensors only where checkpointing and `torch.func` can see them."""
-        return Conditions(shell.holding(*tensors[:6]), Solution(x, *tensors[6:]), vertex)
+        return Conditions(shell.holding(*tensors[:6]), Solution(x, *tensors[6:]), known)
 
-    needs_dual = found.held is not None and not vertex
-    known = found._replace(dual=found.dual if needs_dual else None)[1:8]
-    return cast(Tensor, _Optimum.apply(rebuild, found.x, *problem.tensors, *known))  # type: ignore[no-untyped-call]
+    dual = None if found.held is None or known.vertex else found.dual
+    function: Any = _Optimum if tracked() else _Plain
+    return cast(Tensor, function.apply(rebuild, found.x, *problem.tensors, dual, *found[2:8]))

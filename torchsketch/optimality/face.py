@@ -7,7 +7,7 @@ from ..losses.form import Expansion
 from ..problem.basis import kept_columns, pivots
 from ..problem.problem import Problem
 from ..problem.solution import Solution
-from .conditions import Conditions
+from .conditions import Conditions, Shortcuts
 
 STEPS = 12
 """The most Newton steps. One is exact for a piecewise linear loss with a ridge."""
@@ -49,7 +49,8 @@ def land(problem: Problem, found: Solution, tips: bool) -> Solution:
         # How far x is, in the basis, from each row's kink: NaN for a row that has no say.
         lengths = Q.norm(dim=2)[:, None]
         distance = ((b - x @ A.mT).abs() / lengths).where((w > 0) & (lengths > 0), torch.nan)
-        typical = distance.nanquantile(0.5, -1, keepdim=True) + SIGNAL * size
+        typical = distance[..., :: 1 + table.n // 64].nanquantile(0.5, -1, keepdim=True)
+        typical = typical.nan_to_num(0) + SIGNAL * size
         nearness = form.nearness(distance / typical.clamp_min(1e-300), dual, theta, tips)
         nearness = nearness.masked_fill(distance.isnan(), 0).nan_to_num(0)
         kinked = nearness > 1
@@ -58,7 +59,7 @@ def land(problem: Problem, found: Solution, tips: bool) -> Solution:
     moving = torch.ones_like(size, dtype=torch.bool)
     found = Solution(x, dual, found.iterations, found.basis, found.rank, held, kinked)
     for _ in range(STEPS):
-        face = Conditions(problem, found)
+        face = Conditions(problem, found, Shortcuts())
         r, (score, curvature, pairs) = face.r, face.local
         if dual is not None and kinked is not None:
             # Near a sharp bend, a row's dual knows better than its residual which side it is on.

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..losses.smooth import TIP, Norm
 from ..problem.problem import Problem
 from ..problem.solution import Solution, Solver, Stopping
 from .certify import certify
@@ -26,7 +27,7 @@ def finish(
     stopping: Stopping,
     near: Callable[[Tensor], Tensor] | None = None,
 ) -> Solution:
-    """Land certified `Problem.members` on their faces, where the checker and `near` allow it.
+    """Land and certify `Problem.members`, where the checker and `near` allow it.
 
     A member that stays where it is still learns which rows it holds.
     """
@@ -36,36 +37,47 @@ def finish(
         good = (gaps(landed) <= stopping.tol) & (near is None or near(landed.x)) & ~done
         if tips and not failed and good.all():
             return landed
-        found = found._replace(held=landed.held, kinked=landed.kinked) if tips else found
+        if tips:
+            found = certify(problem, found, stopping)[0]
+            found = found._replace(held=landed.held, kinked=landed.kinked)
         index, done = good.nonzero()[:, 0], done | good
         found = found.replacing(index, landed.members(index))
+        if done.all():
+            break
     return found
 
 
 def _local(problem: Problem, found: Solution) -> Solution:
     """From all the rows to this rank's."""
+    if problem.table.shards.group is None:
+        return found
     rows = slice(problem.table.shards.offset, problem.table.shards.offset + problem.table.n)
     dual, kinked = (v if v is None else v[..., rows] for v in (found.dual, found.kinked))
     return found._replace(dual=dual, kinked=kinked)
 
 
 def _settled(problem: Problem, found: Solution, stopping: Stopping) -> tuple[Solution, bool]:
-    """Certify, and land the members that may rest at kinks unknown, or that fell short."""
-    (found, failed), table = certify(problem, found, stopping), problem.table
-    assert found.loss is not None and found.objective is not None and found.gap is not None
-    resting = found.held is None and problem.form.may_rest(found.loss[..., 0], found.objective)
-    failing = failed and stopping.rescue
-    if (resting is False and not failing) or table.all_rows * table.width > DENSE_ENTRIES:
-        return found, failed
-    chosen = (found.gap > stopping.tol) & failing | resting
-    index = (chosen & found.objective.isfinite()).flatten().nonzero()[:, 0]
-    if len(index) == 0:
-        return found, failed
-    part = found.members(index)
-    part = part._replace(dual=None if part.dual is None else table.shards.gather(part.dual, -1))
-    part = finish(problem.members(index), part._replace(held=None), stopping)
-    found = found.replacing(index, _local(problem, part))
-    return found, failed and bool((gaps(found) > stopping.tol).any())
+    """Certify, and land the members that rest at kinks not yet known, or that fell short."""
+    table, chosen = problem.table, torch.ones_like(found.iterations, dtype=torch.bool)
+    if found.held is not None or not problem.form.kinked:
+        found, failed = certify(problem, found, stopping) if found.gap is None else (found, False)
+        assert found.loss is not None and found.objective is not None and found.gap is not None
+        failing, pulled = (
+            failed and stopping.rescue,
+            isinstance(problem.form, Norm) and problem.ridge is not None,
+        )
+        if not (failing or pulled) or table.all_rows * table.width > DENSE_ENTRIES:
+            return found, failed
+        # A ridge can hold a norm at its tip.
+        chosen = (found.gap > stopping.tol) & failing | (
+            found.loss[..., 0] < TIP * found.objective
+        ) & pulled
+    if len(index := chosen.flatten().nonzero()[:, 0]):
+        part = found.members(index)
+        dual = None if part.dual is None else table.shards.gather(part.dual, -1)
+        part = finish(problem.members(index), part._replace(dual=dual), stopping)
+        found = found.replacing(index, _local(problem, part))
+    return found, bool((gaps(found) > stopping.tol).any())
 
 
 def prove(

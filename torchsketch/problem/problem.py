@@ -44,7 +44,10 @@ class Problem(NamedTuple):
 
     def dense(self) -> "Problem":
         """With all the rows of all ranks, and any intercept as an ordinary column."""
-        gather = self.table.shards.gather
+        table, gather = self.table, self.table.shards.gather
+        plain = table.pattern is None and table.shards.group is None and not table.intercept
+        if plain and table.values.dtype == table.dtype:
+            return self
         table = Table(gather(self.table.block(), 1), self.table.dtype, shift=self.table.shift)
         return self._replace(table=table, b=gather(self.b, -1), w=gather(self.w, -1))
 
@@ -59,7 +62,7 @@ class Problem(NamedTuple):
     def members(self, index: Tensor | None = None) -> "Problem":
         """Dense tables with one target each. Member i is target i % k of table i // k."""
         whole, (count, k, _) = self.dense(), self.b.shape
-        if index is None and k == 1:
+        if k == 1 and (index is None or len(index) == count):
             return whole
         index = torch.arange(count * k, device=self.b.device) if index is None else index
         b, theta = (t[index // k, index % k, None] for t in (whole.b, self.theta))

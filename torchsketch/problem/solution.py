@@ -47,6 +47,8 @@ class Solution(NamedTuple):
 
     def members(self, index: Tensor) -> "Solution":
         """As `Problem.members`."""
+        if self.x.shape[1] == 1 and len(index) == len(self.x):
+            return self
         table, target = index // self.x.shape[1], index % self.x.shape[1]
         chosen = self.each(lambda v: v[table, target, None])
         return chosen._replace(basis=self.basis[table], rank=self.rank[table])
@@ -59,6 +61,8 @@ class Solution(NamedTuple):
 
     def replacing(self, index: Tensor, other: "Solution") -> "Solution":
         """With members `index` taken from `other`, which has those alone."""
+        if self.x.shape[1] == 1 and len(index) == len(self.x):
+            return other
         table, target = index // self.x.shape[1], index % self.x.shape[1]
         # One member's basis serves its table, unless it has the lower rank.
         last = torch.full_like(self.rank, -1).scatter_reduce(0, table, index, "amax")
@@ -81,10 +85,12 @@ class Solution(NamedTuple):
 def joined(solutions: Sequence[Solution], dim: int) -> Solution:
     """Join the solutions of several tables (dim 0), or of one table's targets (dim 1)."""
     fields: list[Any] = [
-        first
-        if first is None or not rest or (dim and name in ("basis", "rank"))
-        else torch.cat([first, *rest], dim)
-        for name, first, *rest in zip(Solution._fields, *solutions, strict=True)
+        None
+        if any(part is None for part in parts)
+        else parts[0]
+        if len(parts) == 1 or (dim and name in ("basis", "rank"))
+        else torch.cat(parts, dim)
+        for name, *parts in zip(Solution._fields, *solutions, strict=True)
     ]
     return Solution(*fields)
 
@@ -127,10 +133,11 @@ class Stopping:
             self.progress(iteration, gap)
 
 
-def relative_gap(excess: Tensor, value: Tensor, noise: Tensor | float = 0.0) -> Tensor:
+def relative_gap(excess: Tensor, value: Tensor, noise: Tensor | None = None) -> Tensor:
     """A bound on value / optimum - 1 from one on value - optimum, forgiving `noise` of rounding."""
-    excess = (torch.minimum(excess.nan_to_num(math.inf, math.inf), value) - noise).clamp_min(0)
-    return torch.where(excess == 0, 0, excess / (value - noise - excess).clamp_min(0))
+    excess = torch.fmin(excess, value)
+    excess = (excess if noise is None else excess - noise).clamp_min(0)
+    return excess.where(excess == 0, excess / (value - excess))
 
 
 Solver = Callable[[Problem, Stopping], Solution]

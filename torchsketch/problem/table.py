@@ -115,9 +115,10 @@ class Table:
 
     def block(self, rows: slice = slice(None)) -> Tensor:
         """Consecutive local rows, dense."""
-        return self._finish(
-            self.values[:, rows] if self.pattern is None else self.sparse.block(rows)[None]
-        )
+        if self.pattern is not None:
+            return self._finish(self.sparse.block(rows)[None])
+        whole = rows.indices(self.n) == (0, self.n, 1)
+        return self._finish(self.values if whole else self.values[:, rows])
 
     def slices(self, entries: int = BLOCK_ENTRIES, least: int = 1) -> list[slice]:
         """Blocks of about `entries` entries. There is always one, even with no rows."""

@@ -13,11 +13,10 @@ from ..losses.form import uniform
 from ..losses.piecewise import HINGE, Linear, Maximum
 from ..losses.smooth import SQUARES, Squares
 from ..losses.sums import Sum
-from ..optimality.certify import certify
+from ..optimality.conditions import Shortcuts
 from ..optimality.derivative import differentiable
 from ..optimality.least_norm import least_norm
 from ..optimality.proof import finish, prove
-from ..problem.basis import kept_columns
 from ..problem.problem import Problem
 from ..problem.solution import EPS, Solution, Solver, Stopping
 from ..reductions import maximum, rank
@@ -39,12 +38,11 @@ _SOLVERS: dict[type, list[Solver]] = {
 """Each family's solvers, fastest first. The smooth families have `direct` and `smoothing`."""
 
 
-def _summary(found: Solution) -> list[Any]:
-    """Whether any table lacks rank, and whether every member is at a vertex: one host read."""
-    kept = kept_columns(found.basis, found.rank)
-    loose = kept if found.held is None else (found.held >= 0) != kept
-    deficient, off_vertex = torch.stack([~kept.all(), loose.any()]).tolist()
-    return [deficient, found.held is not None and not off_vertex]
+def _summary(found: Solution, whitened: bool = False) -> Shortcuts:
+    rank, width = found.rank, found.basis.shape[-1]
+    spare = rank if found.held is None else (found.held < 0).sum(-1) + rank[:, None] - width
+    least, loose = torch.stack([rank.min(), spare.abs().max()]).tolist()
+    return Shortcuts(least == width, found.held is not None and not loose, whitened)
 
 
 def _own(problem: Problem, stopping: Stopping) -> Solution:
@@ -55,17 +53,17 @@ def _own(problem: Problem, stopping: Stopping) -> Solution:
             not isinstance(given.form, Sum) and given.form is not HINGE and strategy.is_tall(given)
         )
         found = prove(given, [strategy.solve] * tall + solvers, stopping, tall)
-        deficient, vertex = _summary(found)
-        suspect = deficient and stopping.data_eps > EPS and not uniform(given.w)
-        return [*found, deficient, vertex, suspect and bool(found.gap.isinf().any())]  # type: ignore[union-attr]
+        known = _summary(found, isinstance(given.form, Squares) and not tall)
+        suspect = not known.full_rank and stopping.data_eps > EPS and not uniform(given.w)
+        return [*found, known, suspect and bool(found.gap.isinf().any())]  # type: ignore[union-attr]
 
-    *fields, deficient, vertex, lost = opaque(solve, *problem.tensors)
+    *fields, known, lost = opaque(solve, *problem.tensors)
     if lost:  # Light rows may have been taken for the rounding of heavy ones.
         found = _own(rank.denoised(problem, stopping), replace(stopping, data_eps=EPS))
         return found._replace(loss=None, objective=None)
     found = Solution(*fields)
-    x = differentiable(problem, found, vertex) if tracked(*problem.tensors) else found.x
-    if deficient:
+    x = differentiable(problem, found, known) if tracked(*problem.tensors) else found.x
+    if not known.full_rank:
         return found._replace(x=least_norm(problem, found, x), loss=None, objective=None)
     return found._replace(x=x)
 
@@ -77,20 +75,17 @@ def _conic(given: Problem, stopping: Stopping, constraints: Constraints | None) 
     members, region = given.members(), conic.region_of(constraints, given.counted)
     members = members.holding(*(t if t is None else first_order(t.cpu()) for t in members.tensors))
 
-    def judge(problem: Problem, found: Solution, near: Any) -> Solution:
-        return finish(problem, certify(problem, found, stopping)[0], stopping, near)
-
     def solve(*tensors: Tensor | None) -> list[Any]:
         problem, poison = members.holding(*tensors).finite()
         even = rank.evened(problem)[0].w if isinstance(problem.form, Linear) else problem.w
-        found, rows = conic.solve(problem, even, region, stopping, judge)
+        found, rows = conic.solve(problem, even, region, stopping, finish)
         found = found._replace(x=found.x + poison, gap=found.gap + poison[..., 0])
-        return [*found, *_summary(found), *rows]
+        return [*found, _summary(found), *rows]
 
-    *fields, deficient, vertex, A, b, w, scale = opaque(solve, *members.tensors)
+    *fields, known, A, b, w, scale = opaque(solve, *members.tensors)
     found, problem = Solution(*fields), conic.with_region(members, region, A, b, w)
-    x = differentiable(problem, found, vertex) if tracked(*members.tensors) else found.x
-    if deficient:
+    x = differentiable(problem, found, known) if tracked(*members.tensors) else found.x
+    if not known.full_rank:
         least = least_norm(problem, found, x)
         x = least if region is None else least.where(opaque(region.contains, least, scale)[0], x)
     width = given.table.width

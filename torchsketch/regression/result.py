@@ -43,7 +43,7 @@ def _review(data: Sequence[Data], gap: Tensor, tol: float, check_finite: bool) -
     """
 
     def warn(gap: Tensor) -> None:
-        if (gap <= tol).all():
+        if float(gap.max()) <= tol:
             return
         for table in data if check_finite and plain else []:
             table.require_finite()
@@ -76,6 +76,9 @@ def report(
     assert gap is not None
     objective, loss = found.objective, found.loss
 
+    def evaluate(x: Tensor, loss: Tensor | None, *tensors: Tensor | None) -> Tensor:
+        return problem.holding(*tensors).objective(x, loss)
+
     def offset(coef: Tensor) -> Tensor | float:
         """What centring took from the intercept."""
         return 0.0 if shift is None else (coef * shift[:, None, :d]).sum(-1, keepdim=True)
@@ -88,22 +91,14 @@ def report(
             moved = posed.level - offset(coef)
             rest = (rest + moved).to(dtype).to(x.dtype) - moved
         rounded = torch.cat([coef, rest], -1)
-        objective = opaque(
-            lambda x, *t: [problem.holding(*t).objective(x)], rounded, *problem.tensors
-        )[0]
+        objective = opaque(lambda *given: [evaluate(*given)], rounded, loss, *problem.tensors)[0]
         # A sample may have missed a row that is not finite.
         gap, rounded = gap + 0 * objective, rounded + 0 * objective[..., None]
         returned = with_value(rounded, x) if x.requires_grad or tracked() else rounded
     else:
         returned = x
     # Rounding would move a residual off its kink, so derivatives are taken at the optimum itself.
-    objective = deferred(
-        objective,
-        lambda x, loss, *t: problem.holding(*t).objective(x, loss),
-        x,
-        loss,
-        *problem.tensors,
-    )
+    objective = deferred(objective, evaluate, x, loss, *problem.tensors)
     if shards.group is not None:
         (returned, objective), gap = (
             sharded.replicated(shards, returned, objective),

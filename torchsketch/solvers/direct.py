@@ -26,8 +26,8 @@ def _sharp(problem: Problem, stopping: Stopping) -> Stopping:
 def solve(problem: Problem, stopping: Stopping, start: Tensor | None = None) -> Solution:
     """The fastest solve there is. Without a `start` (G, k, d), it starts from least squares.
 
-    A back end gets A, b, the rows' scales, the roots of the ridge, the shift, the start, three
-    numbers a member for the loss, and each table's rank tolerance. It returns a `Solution`'s
+    A back end gets A, b, the rows' scales, the roots of the ridge, the shift, the start, each
+    member's numbers for the loss, and each table's rank tolerance. It returns a `Solution`'s
     first six fields, and each member's estimate of its gap.
     """
     form, table, b, _, theta, ridge, _ = problem
@@ -35,7 +35,7 @@ def solve(problem: Problem, stopping: Stopping, start: Tensor | None = None) -> 
     method, patience, numbers = "least_squares", 0, theta
     if isinstance(form, Linear):
         method, patience = "interior_point", interior_point.PATIENCE
-        numbers = torch.cat([*form.slopes(theta), interior_point.reach(form, theta, n)], -1)
+        numbers = torch.cat(form.slopes(theta), -1)
     elif not isinstance(form, Squares):
         method, patience = "newton", newton.PATIENCE
         unit = form.curve.unit(theta) if isinstance(form, Norm) else torch.zeros_like(theta)

@@ -22,16 +22,6 @@ PATIENCE = 20
 """The most iterations past `tol`, for the coefficients to settle."""
 
 
-def reach(form: Linear, theta: Tensor, n: int) -> Tensor:
-    """A bound on the distance to the optimum, in an orthonormal basis, over the objective.
-
-    It is at most the sum of two residuals' norms. A zero slope occurs only in the linear form of
-    the maximum, where each residual is at most twice the objective.
-    """
-    low, high = form.slopes(theta)
-    return torch.where(low == 0, 4 * math.sqrt(n), 2 / torch.minimum(-low, high))
-
-
 class Program(NamedTuple):
     Q: Tensor
     P: Tensor | None
@@ -40,6 +30,7 @@ class Program(NamedTuple):
     low: Tensor
     high: Tensor
     reach: Tensor
+    """A bound on the distance to the optimum over the objective: two residuals' norms."""
     live: Tensor
     """How many rows have weight."""
 
@@ -184,9 +175,10 @@ def solve(
     size = b.abs().amax(-1, keepdim=True)
     size = size.masked_fill(size == 0, 1).log2().floor().exp2()
     P, z, live = None if P is None else P * size, z / size, row_sum(rows > 0)
-    program = Program(
-        Q, P, dropped, b / size, *form.slopes(theta), reach(form, theta, b.shape[-1]), live
-    )
+    low, high = form.slopes(theta)
+    # A zero slope occurs only for the maximum, where each residual is at most twice the objective.
+    reach = torch.where(low == 0, 4 * math.sqrt(b.shape[-1]), 2 / torch.minimum(-low, high))
+    program = Program(Q, P, dropped, b / size, low, high, reach, live)
     r = program.b - z @ program.Q.mT
     # Start on the central path of each row alone, at a scale that a few outliers do not set.
     c = (row_sum(r.abs() ** 0.25) / program.live.clamp_min(1)) ** 4

@@ -128,7 +128,8 @@ def interior_point(
     """Improve z in place, and return an estimate of the gap, and the iterations."""
     Q, _R, P, _scale, _order, scale, pitch, n, width, _d = frame
     vectors, H, short = work
-    low, high, reach = loss
+    low, high = loss
+    reach = 4 * math.sqrt(float(n)) if low == 0 else 2 / min(-low, high)
     tol, max_iter, polish, ridged, gain, patience = stop
     b, dual, r, nothing = split(vectors, pitch)
     u, v, s, t = split(vectors + 4 * pitch, pitch)

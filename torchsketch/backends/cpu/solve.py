@@ -108,10 +108,8 @@ def linear(
     for member in range(start, stop):
         rank, finite = _begin(given, shape, options, member, rank)
         if finite:
-            loss, held = given[6] + 3 * member, given[13] + member * shape[2]
-            result = interior_point(
-                frame, rank, work, (loss[0], loss[1], loss[2]), options[2], held
-            )
+            loss, held = given[6] + 2 * member, given[13] + member * shape[2]
+            result = interior_point(frame, rank, work, (loss[0], loss[1]), options[2], held)
             _end(given, shape, member, rank, result)
 
 

@@ -43,11 +43,15 @@ class Survey:
         self.norms = estimated_norms(passes, self.T * top)
         share = self.norms.clone() if rows.stride(0) == 0 else self.norms * (rows / top).float()
         sums = self.shards.total(torch.stack([share.sum(), share @ share])).clamp_min(1e-30)
-        self.shares = share.mul_(share.mul(0.5 / sums[1]).add_(0.5 / sums[0]))
+        self.shares = share.mul_(1 / sums[0] / 2).addcmul_(
+            share, share, value=float(2 * sums[0] ** 2 / sums[1])
+        )
         """Half by leverage, which keeps rare rows, and half by its root, as L1 wants."""
         n, offset = passes.table.n, self.shards.offset
         self.uniform = draws("exponential", share, 1, n, offset, 0, 2)[:, 0].neg_().exp_()
         self._largest = -1, self.columns
+        self.swollen = True
+        """Whether outliers made up most of the last `first_fit`'s objective."""
 
     def core(self, m: int) -> Tensor:
         """The local rows of a coreset of about m rows. Smaller ones lie inside larger ones."""
@@ -87,6 +91,7 @@ class Survey:
         rough = replace(stopping, tol=1e-3, rescue=False, polish=False)
         found = self.solve([A, b, w / chance], theta, None, rough)
         r = (b - A @ found.x[self.columns]).abs()
-        if r.mean() > 10 * r.median():  # Outliers swell the objective, and so the rough tolerance.
+        self.swollen = bool(r.mean() > 10 * r.median())
+        if self.swollen:  # Outliers swell the objective, and so the rough tolerance.
             found = self.solve([A, b, w / chance], theta, found.x, replace(rough, polish=True))
         return found.x.nan_to_num(0, 0, 0)

@@ -18,10 +18,13 @@ import torch
 from torch import Tensor
 
 from ...losses.piecewise import Linear
+from ...optimality.certify import certify
 from ...problem.basis import Cholesky, identity
 from ...problem.solution import Solution, Stopping, relative_gap
 from .common import Survey, blank
 
+UNFLIPPED = 1e-12
+"""A gap so small that a row on the wrong side of the fit would have to be a tie."""
 TAIL = 1.25
 """A row at `distance` beyond the sure band `limit` is kept with chance (limit / distance)^TAIL."""
 
@@ -62,7 +65,7 @@ class _Screening:
         self.low, self.high = (float(slope) for slope in survey.problem.form.slopes(theta))
         self.eps, weighted = torch.finfo(b.dtype).eps, self.w.stride(0) != 0
         # Scores are float32, so measure them in units of the targets.
-        unit = float(self.shards.max(b.abs() * (self.w > 0) if weighted else b.abs())) or 1.0
+        unit = float(self.shards.peak(b * (self.w > 0) if weighted else b)) or 1.0
         unit = min(max(unit, 1e-25), 1e25)
         self.inverse = survey.norms.reciprocal().div_(unit).clamp_max_(1e37)
         if weighted:
@@ -185,12 +188,12 @@ class _Screening:
 
     def strays(self, before: _Point, after: _Point, rows: Tensor) -> Tensor:
         """The local rows outside the table's `rows` whose signs differ beyond rounding."""
-        flipped = (before.scores * after.scores.sign() < 0).nonzero()[:, 0]
+        flipped = (before.scores.signbit() ^ after.scores.signbit()).nonzero()[:, 0]
         real = after.scores[flipped].abs() > 16 * float(after.noise) * self.per_row
         return flipped[real & ~torch.isin(flipped + self.shards.offset, rows)]
 
     def solution(
-        self, point: _Point, last: _Round | None, proof: _Round | None, count: int
+        self, x: Tensor, last: _Round | None, proof: _Round | None, count: int
     ) -> Solution:
         """With the rows that the `last` good round holds, and the dual of the best bound's."""
         found = blank(self.survey.problem._replace(b=self.b[None, None, :0]))
@@ -202,11 +205,12 @@ class _Screening:
         if proof is not None and proof.found.dual is not None:
             inner, local = proof.found.dual[0, 0], proof.rows - self.shards.offset
             if proof.scores is not None:
-                share = inner[-1] / self.high
-                torch.where(proof.scores < 0, share * self.low, share * self.high, out=dual)
+                dual.copy_(proof.scores < 0).mul_(inner[-1] * (self.low / self.high - 1)).add_(
+                    inner[-1]
+                )
             mine = (local >= 0) & (local < len(dual))
             dual[local[mine]] = inner[:-1][mine]
-        basis, x = self.survey.basis, point.x[None, None]
+        basis, x = self.survey.basis, x[None, None]
         return Solution(
             x, dual[None, None], found.iterations + count, basis.T, basis.rank, found.held
         )
@@ -215,12 +219,20 @@ class _Screening:
 def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solution:
     """One target's fit."""
     screening = _Screening(survey, b, theta)
+    problem = survey.problem._replace(b=b[None, None], theta=theta)
     size = sample_size(screening.n, survey.rank)
     point = screening.visit(survey.first_fit(b, theta, size, stopping))
     point, close = screening.approach(point, size) if point.value > point.noise else (point, True)
     bound, last, proof = torch.zeros_like(point.value), None, None
     for iteration in range(1, stopping.max_iter + 1):
         attempt, whole = screening.round(point, size, close, stopping), 3 * size >= screening.n
+        if iteration == 1 and attempt.bound is not None and not survey.swollen:
+            # The first round is usually right, and the checker's pass then serves for ours too.
+            found = screening.solution(attempt.found.x, attempt, attempt, 1)
+            found = certify(problem, found, stopping)[0]
+            if found.gap is not None and float(found.gap) <= min(UNFLIPPED, stopping.tol):
+                stopping.report(1, float(found.gap))
+                return found
         trial, strays = screening.visit(attempt.found.x), math.inf
         if attempt.bound is not None:
             proof = proof if attempt.bound < bound - 4 * point.noise else attempt
@@ -239,4 +251,4 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
             break
         close = spanning and 0 < strays < (math.inf if iteration < 3 else size)
         size *= 3 if not (better or close) else 2 if iteration >= 6 else 1
-    return screening.solution(point, last, proof, iteration)
+    return screening.solution(point.x, last, proof, iteration)

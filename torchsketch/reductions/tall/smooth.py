@@ -78,8 +78,7 @@ class _TallSpace:
 
     def largest(self, vector: Tensor) -> Tensor:
         vector = vector * (self.w > 0) if self.weighted else vector
-        ends = torch.stack(vector.aminmax(), -1) if vector.numel() else vector.flatten()
-        return self.shards.max(ends.abs())[None, None]
+        return self.shards.peak(vector)
 
 
 def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solution:

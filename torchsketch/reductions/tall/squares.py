@@ -28,6 +28,12 @@ def _gram(problem: Problem, dtype: torch.dtype) -> Tensor:
     H = w.new_zeros(width, width)
     for rows, block in table.blocks(2**19, least=2048):
         Z = block[0].to(dtype) if uniform else (block[0] * w[rows, None].sqrt()).to(dtype)
+        if width < 64:  # BLAS gives one narrow product one thread, and a batch of them all.
+            slabs, Z = (
+                Z[: len(Z) // 16 * 16].unflatten(0, (16, len(Z) // 16)),
+                Z[len(Z) // 16 * 16 :],
+            )
+            H += (slabs.mT @ slabs).sum(0)
         for j in range(0, width, panel):
             H[j : j + panel, j:] += Z[:, j : j + panel].T @ Z[:, j:]
     H = table.shards.total(H * w[:1].sum() if uniform else H).triu()

@@ -26,7 +26,7 @@ NEAR = 1e-3
 """The last step may move the fit by this share of the residuals' size. Any more, and the layer's
 point was not the optimum: the step would be solving the problem in its place."""
 
-Judge = Callable[[Problem, Solution, Callable[[Tensor], Tensor]], Solution]
+Judge = Callable[[Problem, Solution, Stopping, Callable[[Tensor], Tensor]], Solution]
 
 
 def _size(problem: Problem, fitted: Tensor, robust: bool) -> Tensor:
@@ -120,7 +120,7 @@ def _attempt(
         moved = ((landed - x)[..., :width] @ A.mT).square() @ w[..., None]
         return (moved <= mass * (NEAR * size) ** 2).flatten()
 
-    found = judge(model, found, near)
+    found = judge(model, found, stopping, near)
     if region is None:
         return found, [*held, scale], x, lambda: None
     assert found.gap is not None

@@ -53,7 +53,7 @@ def scratch(count: int, dtype: torch.dtype = torch.float64, zero: bool = False) 
 def allocate(shape: tuple[int, ...], dtype: torch.dtype, zero: bool = False) -> Tensor:
     """A new CPU tensor. Large ones come from NumPy, which asks for huge pages: fewer faults."""
     count = math.prod(shape)
-    if count < 1 << 20:
+    if count * dtype.itemsize < 1 << 22:
         return (torch.zeros if zero else torch.empty)(shape, dtype=dtype, device="cpu")
     return torch.from_numpy(scratch(count, dtype, zero).reshape(shape))
 
