@@ -6,17 +6,9 @@ from .heads import L1Head, L2Head, OrliczHead, RegressionHead
 from .losses import L1, L1L2, L2, Fair, Huber, Loss, Lp, Orlicz, PowerHuber, Quantile
 from .regression import Fit, Hyperplane, l1_hyperplane, lasso, regress, regress_combined
 from .sampling import Coreset, leverage_scores, lewis_weights, well_conditioned_basis
-from .sketches import (
-    FJLT,
-    SRHT,
-    CauchySketch,
-    GaussianSketch,
-    OrliczEmbedding,
-    Sketch,
-    SparseSketch,
-    StableSketch,
-    hadamard,
-)
+from .sketches import FJLT, SRHT, CauchySketch, GaussianSketch, Sketch, StableSketch, hadamard
+from .sketches.orlicz import OrliczEmbedding
+from .sketches.sparse import SparseSketch
 from .streaming import StreamingRegression
 
 __version__ = "0.1.0"

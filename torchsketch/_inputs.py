@@ -106,9 +106,8 @@ def as_tensor(name: str, value: Array, sparse: bool = False) -> Tensor:
             data = _from_numpy(name, coo.data)
             value = torch.sparse_coo_tensor(index, data, coo.shape, check_invariants=True)
         else:
-            value = _from_numpy(
-                name, _from_pandas(name, value) if hasattr(value, "iloc") else value
-            )
+            value = _from_pandas(name, value) if hasattr(value, "iloc") else value
+            value = _from_numpy(name, value)
     tensor: Tensor = value
     if tensor.is_complex():
         raise ValueError(f"{name} must hold real numbers, got complex type {tensor.dtype}")

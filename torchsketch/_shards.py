@@ -90,9 +90,7 @@ class Shards:
         local = index if self.group is None else index - self.offset
         mine = local >= 0 if self.group is None else (local >= 0) & (local < n)
         rows = select(local.clamp(0, max(0, n - 1)))
-        return self.total(
-            torch.where(mine.view(*mine.shape, *[1] * (rows.ndim - mine.ndim)), rows, 0)
-        )
+        return self.total(rows.where(mine.view(*mine.shape, *[1] * (rows.ndim - mine.ndim)), 0))
 
     def gather(self, tensor: Tensor, dim: int) -> Tensor:
         """Every rank's `tensor`, joined along `dim`, in which their lengths may differ."""

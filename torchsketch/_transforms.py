@@ -49,9 +49,8 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
     return contextlib.nullcontext()
 
 
-_SWITCH, _EXACT = (
-    ("fp32_precision", "ieee") if torch.__version__ >= "2.9" else ("allow_tf32", False)
-)
+_SWITCH = "fp32_precision" if torch.__version__ >= "2.9" else "allow_tf32"
+_EXACT = "ieee" if torch.__version__ >= "2.9" else False
 _switch_lock = threading.Lock()
 _switched: list[tuple[Any, Any]] = []
 
@@ -138,13 +137,10 @@ def inspect(check: Callable[[Tensor], object], tensor: Tensor) -> None:
 @contextlib.contextmanager
 def private_graph() -> Iterator[None]:
     """Record a graph whatever the caller's mode, out of sight of checkpointing."""
-    hooks = torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach(), lambda t: t)
+    hooks: Any = torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach(), lambda t: t)
     allowed = torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
-    with (
-        torch.inference_mode(False),
-        torch.enable_grad(),
-        hooks if allowed else contextlib.nullcontext(),
-    ):
+    hooks = hooks if allowed else contextlib.nullcontext()
+    with torch.inference_mode(False), torch.enable_grad(), hooks:
         yield
 
 
@@ -179,11 +175,7 @@ class _Deferred(torch.autograd.Function):
             given = [t.view_as(t) if need else t for t, need in pairs]
             inputs = [t for t, need in zip(given, needed, strict=True) if need]
             out = ctx.expression(*given)
-            found = iter(
-                torch.autograd.grad(out, inputs, grad, create_graph=nested, allow_unused=True)
-                if out.requires_grad
-                else ()
-            )
+            found = iter(torch.autograd.grad(out, inputs, grad, None, nested, allow_unused=True))
         return None, None, *(next(found, None) if need else None for need in needed)
 
 
@@ -194,36 +186,3 @@ def deferred(value: Tensor, expression: Callable[..., Tensor], *tensors: Tensor 
     if not tracked(*tensors):
         return value
     return cast(Tensor, _Deferred.apply(expression, value, *tensors))  # type: ignore[no-untyped-call]
-
-
-class _Final(torch.autograd.Function):
-    """A gradient that depends on `source` in a way that cannot be differentiated."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(gradient: Tensor, source: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.save_for_backward(inputs[1])
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
-        raise NotImplementedError(
-            "cvxpylayers has first derivatives only, in reverse mode; use solver='torch'"
-        )
-
-    jvp = backward
-
-
-class _FirstOrder(_Final):
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
-        return _Final.apply(grads[0], *ctx.saved_tensors), None  # type: ignore[no-untyped-call]
-
-
-def first_order(tensor: Tensor) -> Tensor:
-    """`tensor`, refusing any derivative through it but the first."""
-    return cast(Tensor, _FirstOrder.apply(tensor, tensor)) if tracked(tensor) else tensor  # type: ignore[no-untyped-call]

@@ -55,8 +55,9 @@ class RegressionHead(Versioned):
         progress: bool | Progress = False,
     ) -> None:
         super().__init__()
-        flags = solver, constraints, check_finite, group_gradient, progress
-        ridge = Options(loss, sketch, intercept, ridge, tol, max_iter, *flags).checked().ridge
+        stop = tol, max_iter, check_finite, progress
+        given = loss, sketch, intercept, ridge, solver, constraints, group_gradient, *stop
+        ridge = Options(*given).checked().ridge
         self.loss, self.sketch, self.intercept = loss, sketch, intercept
         if isinstance(ridge, Tensor) and not isinstance(ridge, nn.Parameter):
             self.register_buffer("ridge", ridge)
@@ -78,32 +79,15 @@ class RegressionHead(Versioned):
         self._group = _Group(group)
 
     def forward(self, A: Array, b: Array, weights: Array = None) -> Fit:
-        return regress(
-            A,
-            b,
-            self.loss,
-            sketch=self.sketch,
-            weights=weights,
-            intercept=self.intercept,
-            ridge=self.ridge,
-            tol=self.tol,
-            max_iter=self.max_iter,
-            solver=self.solver,
-            constraints=self.constraints,
-            check_finite=self.check_finite,
-            group=self.group,
-            group_gradient=self.group_gradient,
-            progress=self.progress,
-        )
+        options = {name: getattr(self, name) for name in Options._fields}
+        return regress(A, b, weights=weights, group=self.group, **options)
 
     def extra_repr(self) -> str:
         defaults = RegressionHead.__init__.__kwdefaults__ or {}
-        names = [name for name in defaults if name not in ("sketch", "group")]
-        values = {name: getattr(self, name) for name in names}
+        values = {name: getattr(self, name) for name in defaults if name not in ("sketch", "group")}
         changed = {k: v for k, v in values.items() if isinstance(v, Tensor) or v != defaults[k]}
-        return ", ".join(
-            f"{k}={v.detach() if isinstance(v, Tensor) else v!r}" for k, v in changed.items()
-        )
+        shown = {k: v.detach() if isinstance(v, Tensor) else v for k, v in changed.items()}
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
 
 class L2Head(RegressionHead):

@@ -20,6 +20,7 @@ from .sampling import Coreset
 from .sketches import Sketch
 
 _INPUT = {"accept_sparse": ["csr", "csc", "coo"], "dtype": [np.float64, np.float32]}
+_OPTIONS = "sketch", "ridge", "tol", "max_iter", "solver"
 
 
 class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -66,23 +67,13 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_INPUT)
         if sample_weight is not None:
             sample_weight = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
+        options = {name: getattr(self, name) for name in _OPTIONS} | {"weights": sample_weight}
+        y = y.astype(X.dtype) if y.dtype.kind == "f" else y
+        loss = L1() if self.loss is None else self.loss
         with torch.no_grad():
-            fit = regress(
-                X,
-                y.astype(X.dtype) if y.dtype.kind == "f" else y,
-                L1() if self.loss is None else self.loss,
-                sketch=self.sketch,
-                weights=sample_weight,
-                intercept=self.fit_intercept,
-                ridge=self.ridge,
-                tol=self.tol,
-                max_iter=self.max_iter,
-                solver=self.solver,
-            )
-        self.coef_ = fit.coef.numpy().T.copy()
-        self.intercept_, self.objective_, self.gap_ = (
-            field.numpy().copy()[()] for field in (fit.intercept, fit.objective, fit.gap)
-        )
+            fit = regress(X, y, loss, intercept=self.fit_intercept, **options)
+        self.coef_, fields = fit.coef.numpy().T.copy(), (fit.intercept, fit.objective, fit.gap)
+        self.intercept_, self.objective_, self.gap_ = (v.numpy().copy()[()] for v in fields)
         self.n_iter_ = max(1, int(fit.iterations.max()))
         return self
 

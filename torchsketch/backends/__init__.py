@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .cpu import CPU
-from .interface import Backend, Matrix, Span
+from .interface import Backend, Matrix, RowLoop, TablePasses
+from .portable.sketches import Span
 
-__all__ = ["Backend", "Matrix", "backend_for", "multiply"]
+__all__ = ["Backend", "Matrix", "RowLoop", "Span", "TablePasses", "backend_for", "multiply"]
 
 _PORTABLE, _CPU = Backend(), CPU()
 
@@ -22,19 +23,11 @@ def backend_for(tensor: Tensor) -> Backend:
     return _CPU if compiled else _PORTABLE
 
 
-def multiply(
-    matrix: Matrix,
-    x: Tensor,
-    seed: Tensor,
-    scale: Tensor | None,
-    n: int,
-    offset: int,
-    transpose: bool,
-) -> Tensor:
+def multiply(matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
     """`Backend.multiply`, for any x and under any autocast."""
-    if x.numel() == 0 or n == 0 or x.is_meta:
-        return x.new_zeros(x.shape[0], n if transpose else matrix.m, x.shape[2])
+    if x.numel() == 0 or span.n == 0 or x.is_meta:
+        return x.new_zeros(x.shape[0], span.n if span.transpose else matrix.m, x.shape[2])
     if torch.is_autocast_enabled(x.device.type):
         with torch.autocast(x.device.type, enabled=False):
-            return multiply(matrix, x, seed, scale, n, offset, transpose)
-    return backend_for(x).multiply(matrix, x, seed, Span(scale, n, offset, transpose))
+            return multiply(matrix, x, seed, span)
+    return backend_for(x).multiply(matrix, x, seed, span)

@@ -9,6 +9,7 @@ from torch import Tensor
 from . import generator
 from .levels import Layout
 from .portable import sketches
+from .portable.sketches import Span
 
 
 class Matrix(NamedTuple):
@@ -25,15 +26,6 @@ class Matrix(NamedTuple):
     """Matrices that share a seed are independent if their streams differ."""
 
 
-class Span(NamedTuple):
-    """The n columns of a matrix that start at `offset`. `scale` multiplies a sparse matrix's."""
-
-    scale: Tensor | None
-    n: int
-    offset: int
-    transpose: bool
-
-
 class TablePasses(Protocol):
     """The passes of `problem.passes` on one dense table, with sums over its own rows."""
 
@@ -48,8 +40,9 @@ class TablePasses(Protocol):
     def sketch(self, key: int, offset: int, m: int, nnz: int, scale: Tensor) -> Tensor: ...
 
 
+Update = tuple[Tensor, Tensor | None, Tensor, Tensor]
 RowLoop = Callable[[str, Sequence[Tensor], Sequence[float]], Sequence[Tensor]]
-"""A method of `solvers.rowwise.Rows` by name: from vectors and numbers to sums, then vectors."""
+"""A function of `solvers.rowwise` by name: from vectors and numbers to sums, then vectors."""
 
 
 class Backend:
@@ -63,23 +56,22 @@ class Backend:
 
     def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
         """S @ x or S^T @ x for x of shape (batch, rows, d), as a new contiguous tensor."""
-        (kind, m, factor, parameter, stream), (scale, n, offset, transpose) = matrix, span
+        (kind, m, factor, parameter, stream), transpose = matrix, span.transpose
         key = generator.root(seed.to(x.device), stream)
         x = x * factor if transpose or kind == "hadamard" else x
         if kind == "hadamard":
             return sketches.butterflies(x).contiguous()
         if kind == "sparse":
-            out = sketches.sparse(x, key, scale, m, int(parameter), n, offset, transpose)
+            out = sketches.sparse(x, key, m, int(parameter), span)
         elif kind == "srht":
-            out = sketches.srht(x, key, m, n, offset, transpose)
+            out = sketches.srht(x, key, m, span)
         else:
-            out = sketches.dense(x, key, kind, m, parameter, n, offset, transpose)
+            out = sketches.dense(x, key, kind, m, parameter, span)
         return out if transpose else out.mul_(factor)
 
-    def ingest(
-        self, layout: Layout, state: Tensor, index: Tensor, at: Tensor | None, A: Tensor, b: Tensor
-    ) -> None:
+    def ingest(self, layout: Layout, state: Tensor, update: Update) -> None:
         """Add rows [A b] to a stream; or, with columns `at` and an A of none, the entries b."""
+        index, at, A, b = update
         values = torch.cat([A.double(), b[:, None]], 1)
         for rows, factors in layout.placements(index):
             if at is None:
@@ -101,8 +93,6 @@ class Backend:
         """Fused work on the rows of one tall problem, under a `losses.curves.Curve`."""
         return None
 
-    def solve(
-        self, method: str, curve: Any, tensors: Sequence[Any], stop: tuple[Any, ...]
-    ) -> list[Any] | None:
+    def solve(self, method: str, curve: Any, tensors: Sequence[Any], stop: Any) -> Any:
         """A batch of whole solves. `solvers.direct.solve` gives the arguments and results."""
         return None

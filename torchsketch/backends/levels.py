@@ -44,9 +44,8 @@ class Layout(NamedTuple):
         step = next(s for s in range(16, 65) if exact * s**levels >= positions * 8**levels)
         cutoffs = tuple(max(exact, positions * 8**i // step**i) for i in range(levels))
         # Every row goes into the first level's tables, so they should stay in cache.
-        buckets = min(
-            (size - exact - rough) // (REPETITIONS * levels), max(size // 64, 64 * columns)
-        )
+        room = (size - exact - rough) // (REPETITIONS * levels)
+        buckets = min(room, max(size // 64, 64 * columns))
         exact = min(size - rough - REPETITIONS * levels * buckets, cutoffs[-1])
         count = 2 * ROUNDS + 1 + REPETITIONS * levels
         keys = tuple(generator.root(seed, stream) for stream in range(count))
@@ -71,13 +70,10 @@ class Layout(NamedTuple):
             return index
         mask = (1 << self.low_bits) - 1
         high, low = index >> self.low_bits, index & mask
-        for first, second in zip(
-            self.keys[: 2 * ROUNDS : 2], self.keys[1 : 2 * ROUNDS : 2], strict=True
-        ):
+        for first, second in (self.keys[i : i + 2] for i in range(0, 2 * ROUNDS, 2)):
             low = low ^ (generator.child(first, high) & mask)
-            high = (
-                high + generator.below(generator.child(second, low), self.high_count)
-            ) % self.high_count
+            step = generator.below(generator.child(second, low), self.high_count)
+            high = (high + step) % self.high_count
         return (high << self.low_bits) | low
 
     def bucket(self, level: int, repetition: int, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,17 +85,13 @@ class Layout(NamedTuple):
     def placements(self, index: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Each (state row, factor) that rows `index` are added with. Absent rows get 0."""
         position, dtype = self.position(index), torch.float64
-        yield (
-            self.exact_start + position.clamp_max(self.exact - 1),
-            (position < self.exact).to(dtype),
-        )
+        row = self.exact_start + position.clamp_max(self.exact - 1)
+        yield row, (position < self.exact).to(dtype)
         if self.keys:
             # A sign over a uniform variable has the tails of a Cauchy one, which is enough.
             bits = generator.child(self.keys[2 * ROUNDS], position)
-            yield (
-                generator.below(bits, self.rough),
-                generator.sign(bits, dtype) / generator.uniform(bits >> 32, dtype),
-            )
+            factor = generator.sign(bits, dtype) / generator.uniform(bits >> 32, dtype)
+            yield generator.below(bits, self.rough), factor
         for level, cutoff in enumerate(self.cutoffs):
             for repetition in range(REPETITIONS):
                 rows, bits = self.bucket(level, repetition, position)
@@ -109,9 +101,8 @@ class Layout(NamedTuple):
         """The level's positions whose buckets are all `heavy`, a flag for each row of the state."""
         found, step = [], 2**18 if heavy.is_cpu else 2**24
         for start in range(0, self.cutoffs[level], step):
-            position = torch.arange(
-                start, min(start + step, self.cutoffs[level]), device=heavy.device
-            )
+            stop = min(start + step, self.cutoffs[level])
+            position = torch.arange(start, stop, device=heavy.device)
             for repetition in range(REPETITIONS):
                 position = position[heavy[self.bucket(level, repetition, position)[0]]]
             found.append(position)

@@ -24,10 +24,8 @@ _MAX_SWEEPS = 50
 def _error(matrix: Matrix, U: Tensor, V: Tensor, p: float, seed: int | None = None) -> float:
     """sum abs(A - U V)^p. With a `seed`, a large sparse matrix has its zeros sampled."""
     if seed is None or not matrix.sparse or matrix.n * matrix.d <= 16 * _SMALL:
-        parts = (
-            torch.addmm(block[0], U[rows], V, alpha=-1).abs_()
-            for rows, block in matrix.rows.blocks(2**17)
-        )
+        blocks = matrix.rows.blocks(2**17)
+        parts = (torch.addmm(block[0], U[rows], V, alpha=-1).abs_() for rows, block in blocks)
         return float(torch.stack([(part if p == 1 else part**p).sum() for part in parts]).sum())
     entries = matrix.rows.sparse
     fitted = (U[entries.rows] * V.T[entries.columns]).sum(1)

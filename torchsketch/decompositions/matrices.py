@@ -31,9 +31,8 @@ class Matrix:
     def leading(self, k: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
         """The truncated SVD (U, S, V^T), by randomised subspace iteration."""
         width = min(self.n, self.d, 2 * k + 10)
-        Q = torch.linalg.qr(
-            self.times(draws("gaussian", self.rows.values, width, self.d, 0, seed, 0))
-        ).Q
+        start = draws("gaussian", self.rows.values, width, self.d, 0, seed, 0)
+        Q = torch.linalg.qr(self.times(start)).Q
         for _ in range(2):
             Q = torch.linalg.qr(self.times(torch.linalg.qr(self.after(Q.T).T).Q)).Q
         U, S, Vh = torch.linalg.svd(self.after(Q.T), full_matrices=False)

@@ -16,8 +16,8 @@ from .piecewise import Linear, Maximum
 from .smooth import Norm, Smooth, Squares
 
 
-def check_weights(weights: Tensor) -> None:
-    _inputs.require("weights", weights, (weights >= 0) & (weights < math.inf), "finite and >= 0")
+def check_weights(weights: Tensor, name: str = "weights") -> None:
+    _inputs.require(name, weights, (weights >= 0) & (weights < math.inf), "finite and >= 0")
 
 
 class Loss(Versioned):
@@ -44,9 +44,8 @@ class Loss(Versioned):
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
             self.register_buffer(name, value)
         else:
-            setattr(
-                self, name, value if isinstance(value, Tensor) else _inputs.real(name, value, 0)
-            )
+            value = value if isinstance(value, Tensor) else _inputs.real(name, value, 0)
+            setattr(self, name, value)
         self.check()
 
     @property
@@ -105,9 +104,7 @@ class Loss(Versioned):
             raise ValueError(f"dim names an axis twice: {dim}")
         kept = [axis for axis in range(r.ndim) if axis not in axes]
         shape = *(r.shape[axis] for axis in kept), math.prod([r.shape[axis] for axis in axes])
-        varies = any(
-            r.ndim - axis <= theta.ndim and theta.shape[axis - r.ndim] > 1 for axis in axes
-        )
+        varies = any(r.ndim - i <= theta.ndim and theta.shape[i - r.ndim] > 1 for i in axes)
         if varies and isinstance(self.form, Norm):
             raise ValueError("an Orlicz norm's parameter must not vary along the axes it reduces")
         r, w, spread = (t.permute(kept + axes).reshape(shape) for t in (r, w, spread))

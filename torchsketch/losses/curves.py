@@ -1,7 +1,7 @@
 """The elementwise convex functions behind the smooth losses, with all that solvers need of them.
 
-A curve is written once. Kernels trace its `value`, `slope`, `curvature` and `conjugate`, so those
-keep to arithmetic and the tensor methods in `backends.cpu.jit.formula.METHODS`.
+A curve is written once. Kernels trace its `value`, `slope` and `curvature`, so those keep to
+arithmetic and the tensor methods in `backends.cpu.jit.formula.METHODS`.
 """
 
 import math
@@ -30,19 +30,13 @@ class Curve(ABC):
     """An even convex f with f(0) = 0. `theta` is its delta or c; curves without one ignore it."""
 
     traceable: ClassVar[bool] = True
-
-    @property
-    def regular(self) -> bool:
-        """Whether f'' is positive and finite at 0."""
-        return True
+    regular: ClassVar[Any] = True
+    """Whether f'' is positive and finite at 0."""
+    degree: ClassVar[Any] = 2.0
 
     def knee(self, theta: Tensor) -> Tensor:
         """With `degree`: f(r) is knee^degree times the function of `cone`, at r / knee."""
         return theta
-
-    @property
-    def degree(self) -> float:
-        return 2.0
 
     def cone(self, size: Any, s: Any, cones: Any) -> Any:
         """A cvxpy cost whose least value is s f(size / s) at knee 1, from `solvers.conic.Cones`."""
@@ -84,23 +78,17 @@ class Power(Curve):
     p: float
 
     @property
-    def square(self) -> bool:
+    def regular(self) -> bool:
         """Whether p is 2. Inside a kernel, any other p is a variable."""
         return isinstance(self.p, float | int) and self.p == 2
 
-    @property
-    def regular(self) -> bool:
-        return self.square
-
-    @property
-    def degree(self) -> float:
-        return self.p
+    degree = property(lambda self: self.p)
 
     def value(self, r: Tensor, theta: Tensor) -> Tensor:
         return self.slope(r, theta) * r / self.p
 
     def slope(self, r: Tensor, theta: Tensor) -> Tensor:
-        return r if self.square else r * r.abs().clamp_min(_tiny(r)) ** (self.p - 2)
+        return r if self.regular else r * r.abs().clamp_min(_tiny(r)) ** (self.p - 2)
 
     def curvature(self, r: Tensor, theta: Tensor) -> Tensor:
         return r.abs().clamp_min(_tiny(r)) ** (self.p - 2) * (self.p - 1)
@@ -113,7 +101,7 @@ class Power(Curve):
 
     def conjugate(self, y: Tensor, theta: Tensor) -> Tensor:
         q = self.p / (self.p - 1)
-        return y * y * 0.5 if self.square else y.abs() ** q / q
+        return y * y * 0.5 if self.regular else y.abs() ** q / q
 
 
 @dataclass(frozen=True)
@@ -129,7 +117,7 @@ class CappedPower(Power):
 
     def curvature(self, r: Tensor, theta: Tensor) -> Tensor:
         inside = r.abs() <= theta
-        return inside.to(r.dtype) if self.square else super().curvature(r, theta) * inside
+        return inside.to(r.dtype) if self.regular else super().curvature(r, theta) * inside
 
     def inverse(self, value: Tensor, theta: Tensor) -> Tensor:
         inner = super().inverse(value, theta)
@@ -235,7 +223,7 @@ class FairCurve(Curve):
 class UserCurve(Curve):
     """A user's function of abs(r): derivatives by autograd, inverses by bisection."""
 
-    traceable = False
+    traceable = regular = False
     function: Callable[[Tensor], Tensor]
     at_one: float | None = None
     """f^-1(1), if f is fixed: it is slow to find at every use."""
@@ -248,10 +236,6 @@ class UserCurve(Curve):
             if isinstance(function, torch.nn.Module) or function(one).requires_grad:
                 return UserCurve(function)  # It may change.
         return UserCurve(function, UserCurve(function).inverse(one, one).item())
-
-    @property
-    def regular(self) -> bool:
-        return False
 
     def unit(self, theta: Tensor) -> Tensor:
         return super().unit(theta) if self.at_one is None else torch.full_like(theta, self.at_one)

@@ -5,7 +5,7 @@ weight: at the optimum, `w * dual` is a subgradient of the loss at the residuals
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from torch import Tensor
 from .._shards import LOCAL, Shards
 from .._transforms import tracked
 from .curves import Curve, Power
+
+Pair = tuple[Tensor, Any]
 
 
 def uniform(w: Tensor) -> bool:
@@ -60,6 +62,7 @@ class Known(NamedTuple):
     kinked: Tensor | None = None
     """Which rows rest at a kink."""
     loss: Tensor | None = None
+    shards: Shards = LOCAL
 
 
 @dataclass(frozen=True)
@@ -93,16 +96,12 @@ class Form:
         """The scale of each row in the basis that suits this loss."""
         return root(w)
 
-    def value(
-        self,
-        r: Tensor,
-        w: Tensor,
-        theta: Tensor,
-        shards: Shards = LOCAL,
-        known: Tensor | None = None,
-    ) -> Tensor:
-        """The loss. A `known` value saves an Orlicz norm its root finding."""
+    def value(self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL) -> Tensor:
         raise NotImplementedError
+
+    def value_near(self, r: Tensor, w: Tensor, theta: Tensor, known: Known) -> Tensor:
+        """`value`, which a known loss close to it may speed up."""
+        return self.value(r, w, theta, known.shards)
 
     def objective(self, loss: Tensor, penalty: Tensor) -> Tensor:
         return loss + penalty
@@ -110,21 +109,15 @@ class Form:
     def clip(self, dual: Tensor, theta: Tensor) -> None:
         """Bring each row's dual into its range, in place, where that is all feasibility asks."""
 
-    def measure(
-        self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards
-    ) -> tuple[Tensor, Tensor | None]:
+    def measure(self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Pair:
         """The loss, and any factor up to 1 that a clipped dual needs to be feasible."""
         return self.value(r, w, theta, shards), None
 
-    def conjugate(
-        self, dual: Tensor, factor: Tensor, w: Tensor, theta: Tensor, shards: Shards
-    ) -> Tensor | float:
-        """The largest y . r - loss(r) over r, for the feasible y = factor w dual."""
+    def conjugate(self, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Any:
+        """The largest y . r - loss(r) over r, for the feasible y = w dual."""
         return 0.0
 
-    def expand(
-        self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
-    ) -> Expansion:
+    def expand(self, r: Tensor, w: Tensor, theta: Tensor, known: Known) -> Expansion:
         """The derivatives in r. A row at a kink has no curvature, and its dual for a slope."""
         raise NotImplementedError
 

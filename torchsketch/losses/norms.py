@@ -29,6 +29,9 @@ class Lp(Loss):
         self.p = _inputs.real("p", p, 1)
         self.form = lp_form(self.p)
 
+    def extra_repr(self) -> str:
+        return "" if isinstance(self, L1 | L2) else super().extra_repr()
+
 
 class L1(Lp):
     """The sum of absolute residuals. Its fit is a conditional median, which outliers in b miss.
@@ -39,9 +42,6 @@ class L1(Lp):
 
     def __init__(self) -> None:
         super().__init__(1)
-
-    def extra_repr(self) -> str:
-        return ""
 
 
 class L2(Lp):
@@ -54,9 +54,6 @@ class L2(Lp):
     def __init__(self) -> None:
         super().__init__(2)
         self.form = SQUARES
-
-    def extra_repr(self) -> str:
-        return ""
 
 
 class Quantile(Loss):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._shards import LOCAL, Shards
 from .._transforms import with_value
-from .form import Expansion, Form, Known, weighted
+from .form import Expansion, Form, Known, Pair, weighted
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,7 @@ class Linear(Form):
     def rows(self, w: Tensor) -> Tensor:
         return w
 
-    def value(
-        self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL, known: Any = None
-    ) -> Tensor:
+    def value(self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL) -> Tensor:
         size = r.abs() if self.symmetric else r.abs().addcmul(r, 2 * shards.share(theta) - 1)
         return weighted(w, size, shards) * (self.factor / 2)
 
@@ -43,11 +41,9 @@ class Linear(Form):
         ends: Any = (-self.factor / 2, self.factor / 2) if self.symmetric else self.slopes(theta)
         dual.clamp_(*ends)
 
-    def expand(
-        self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
-    ) -> Expansion:
+    def expand(self, r: Tensor, w: Tensor, theta: Tensor, known: Known) -> Expansion:
         assert known.dual is not None
-        tilt = self.factor * shards.share(theta - theta.detach())
+        tilt = self.factor * known.shards.share(theta - theta.detach())
         return Expansion(w * (known.dual + tilt), torch.zeros_like(known.dual))
 
     def smoothed(self, r: Tensor, w: Tensor, theta: Tensor, mu: Tensor, bend: Tensor) -> Expansion:
@@ -75,17 +71,13 @@ class Maximum(Form):
     def weights(self, w: Tensor, shards: Shards = LOCAL) -> Tensor:
         return (w > 0).to(w.dtype)
 
-    def value(
-        self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL, known: Any = None
-    ) -> Tensor:
+    def value(self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL) -> Tensor:
         size = torch.where(w > 0, r.abs(), r * 0)
         top = shards.max(size.detach())
         ties = size.detach() == top
         return with_value(top, shards.sum(size * ties) / shards.sum(ties.to(r.dtype)).clamp_min(1))
 
-    def measure(
-        self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards
-    ) -> tuple[Tensor, Tensor]:
+    def measure(self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Pair:
         return shards.max(r.abs()), 1 / weighted(w, dual.abs(), shards).clamp_min(1)
 
 

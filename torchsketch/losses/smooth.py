@@ -10,7 +10,7 @@ from .._shards import LOCAL, Shards
 from .._transforms import readable, tracked
 from ..backends import backend_for
 from .curves import Power
-from .form import Expansion, Form, Known, root, weighted
+from .form import Expansion, Form, Known, Pair, root, weighted
 
 CURVATURE_RANGE = 1e-8, 1e10
 """For curves whose f'' reaches 0 or infinity at r = 0: the bounds on it, over its typical value.
@@ -25,26 +25,18 @@ TIP = 1e-3
 class Smooth(Form):
     """sum w f(r)."""
 
-    def value(
-        self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL, known: Any = None
-    ) -> Tensor:
+    def value(self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL) -> Tensor:
         return weighted(w, self.curve.value(r, shards.share(theta)), shards)
 
-    def measure(
-        self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards
-    ) -> tuple[Tensor, Tensor]:
+    def measure(self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Pair:
         factor = (self.curve.limit(theta) / shards.peak(dual)).clamp_max(1)
         return self.value(r, w, theta, shards), factor
 
-    def conjugate(
-        self, dual: Tensor, factor: Tensor, w: Tensor, theta: Tensor, shards: Shards
-    ) -> Tensor:
-        return weighted(w, self.curve.conjugate(dual * factor, theta), shards)
+    def conjugate(self, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Any:
+        return weighted(w, self.curve.conjugate(dual, theta), shards)
 
-    def expand(
-        self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
-    ) -> Expansion:
-        theta = shards.share(theta)
+    def expand(self, r: Tensor, w: Tensor, theta: Tensor, known: Known) -> Expansion:
+        theta = (shards := known.shards).share(theta)
         slope, bend = w * self.curve.slope(r, theta), self.curve.curvature(r, theta)
         if not self.curve.regular:
             typical = (shards.sum(slope * r) / shards.sum(w * r * r)).detach().nan_to_num(1.0)
@@ -61,16 +53,13 @@ class Norm(Form):
     def p(self) -> float | None:
         return self.curve.p if type(self.curve) is Power else None
 
-    def value(
-        self,
-        r: Tensor,
-        w: Tensor,
-        theta: Tensor,
-        shards: Shards = LOCAL,
-        known: Tensor | None = None,
-    ) -> Tensor:
-        if known is not None and not (self.p or tracked(r, w, theta)):
-            return self._near(r, known, w, theta, shards)[0]
+    def value(self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL) -> Tensor:
+        return self.value_near(r, w, theta, Known(shards=shards))
+
+    def value_near(self, r: Tensor, w: Tensor, theta: Tensor, known: Known) -> Tensor:
+        _, _, guess, shards = known
+        if guess is not None and not (self.p or tracked(r, w, theta)):
+            return torch.as_tensor(self._near(r, guess, w, theta, shards)[0])
         # Scale to [-1, 1] against overflow. A zero vector is swapped for one that is safe to
         # differentiate, and the factor `top` then makes the value and its gradient zero.
         top = shards.max(r.detach().abs() * (w > 0))
@@ -81,25 +70,21 @@ class Norm(Form):
             powers = self.p * weighted(w, self.curve.value(z, theta), shards)
             return top * powers.masked_fill(zero, 1) ** (1 / self.p)
         w, unit = torch.where(zero, 1.0, w), self.curve.unit(theta)
-        if known is None:
+        if guess is None:
             sigma = self._root(z.detach(), w.detach(), theta.detach(), shards)
         else:
-            sigma = torch.where(zero | (known == 0), 1.0, known / (top * unit)).detach()
+            sigma = torch.where(zero | (guess == 0), 1.0, guess / (top * unit)).detach()
         for _ in range(2):  # From the root, two Newton steps give its first three derivatives.
             level, pace = self._moments(z / shards.share(sigma), w, shards.share(theta), shards)
             sigma = sigma * (1 + (level - 1) / pace)
         return top * unit * sigma
 
-    def _moments(
-        self, z: Tensor, w: Tensor, theta: Tensor, shards: Shards
-    ) -> tuple[Tensor, Tensor]:
+    def _moments(self, z: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Pair:
         """sum w f(z), and sum w f'(z) z, which is minus its derivative in log sigma."""
         level = weighted(w, self.curve.value(z, theta), shards)
         return level, weighted(w, self.curve.slope(z, theta) * z, shards)
 
-    def _near(
-        self, r: Tensor, guess: Tensor, w: Tensor, theta: Tensor, shards: Shards
-    ) -> tuple[Tensor, Tensor, bool]:
+    def _near(self, r: Tensor, guess: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Any:
         """The norm of constants from a `guess`, its pace over f^-1(1), and if that was close."""
         unit = self.curve.unit(theta)
         level, pace = self._moments(r * (unit / guess), w, theta, shards)
@@ -124,9 +109,7 @@ class Norm(Form):
                 break
         return t.exp()
 
-    def measure(
-        self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards
-    ) -> tuple[Tensor, Tensor]:
+    def measure(self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Pair:
         if self.p:
             size = Norm(Power(self.p / (self.p - 1))).value(dual, w, theta, shards)
             return self.value(r, w, theta, shards), 1 / size.clamp_min(1)
@@ -148,32 +131,26 @@ class Norm(Form):
                 k, found = torch.where(trial > found, k * ratio, k), torch.maximum(trial, found)
         return loss, found.clamp_max(1)
 
-    def expand(
-        self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
-    ) -> Expansion:
+    def expand(self, r: Tensor, w: Tensor, theta: Tensor, known: Known) -> Expansion:
         """At the tip, r = 0, the rows are held; or, if none is, they move as in least squares."""
-        loss = known.loss
-        tip = None if known.kinked is None else shards.max(known.kinked.to(r.dtype)) > 0
+        dual, kinked, loss, shards = known
+        tip = None if kinked is None else shards.max(kinked.to(r.dtype)) > 0
         still = tip if loss is None else loss == 0 if tip is None else tip | (loss == 0)
         if still is None or (readable(r) and not still.any()):
-            return self._expand(r, w, theta, loss, shards)
-        score, curvature, pairs = self._expand(torch.where(still, 1.0, r), w, theta, None, shards)
-        score, curvature = (
-            torch.where(still, w * (r - r.detach()), score),
-            torch.where(still, w, curvature),
-        )
-        if tip is not None and known.dual is not None:
-            score, curvature = torch.where(tip, w * known.dual, score), curvature * ~tip
+            return self._expand(r, w, theta, known)
+        score, curvature, pairs = self._expand(r.where(~still, 1), w, theta, Known(shards=shards))
+        score, curvature = (w * (r - r.detach())).where(still, score), w.where(still, curvature)
+        if tip is not None and dual is not None:
+            score, curvature = torch.where(tip, w * dual, score), curvature * ~tip
         return Expansion(score, curvature, tuple((a * ~still, b) for a, b in pairs))
 
-    def _expand(
-        self, r: Tensor, w: Tensor, theta: Tensor, loss: Tensor | None, shards: Shards
-    ) -> Expansion:
+    def _expand(self, r: Tensor, w: Tensor, theta: Tensor, known: Known) -> Expansion:
+        _, _, loss, shards = known
         if loss is None or torch.is_grad_enabled() or tracked():
-            loss = self.value(r, w, theta, shards, loss)
+            loss = self.value_near(r, w, theta, known)
         unit = self.curve.unit(theta)
         z = r * shards.share(unit / loss)
-        slope, bend, _ = Smooth(self.curve).expand(z, w, theta, Known(), shards)
+        slope, bend, _ = Smooth(self.curve).expand(z, w, theta, Known(shards=shards))
         # Implicit differentiation of sum w f(r / sigma) = 1 gives the gradient g = w f'(z) / pace,
         # and the Hessian (I - g z^T) diag(w f''(z)) (I - z g^T) / (sigma pace).
         pace = shards.sum(slope * z)
@@ -198,18 +175,14 @@ class Squares(Form):
     def p(self) -> float:
         return 2.0
 
-    def value(
-        self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL, known: Any = None
-    ) -> Tensor:
+    def value(self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL) -> Tensor:
         return Norm().value(r, w, theta, shards)
 
     def objective(self, loss: Tensor, penalty: Tensor) -> Tensor:
         squares = loss * loss + penalty
         return root(squares) + 0 * squares  # NaN spreads.
 
-    def expand(
-        self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
-    ) -> Expansion:
+    def expand(self, r: Tensor, w: Tensor, theta: Tensor, known: Known) -> Expansion:
         return Expansion((w := 2 * w) * r, w)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._shards import LOCAL, Shards
-from .form import Expansion, Form, Known
+from .form import Expansion, Form, Known, Pair
 
 
 @dataclass(frozen=True)
@@ -25,27 +25,21 @@ class Sum(Form):
         parts = [[v] * len(self.sizes) if v is None else v.split(self.sizes, -1) for v in vectors]
         return zip(self.forms, theta.split(1, -1), *parts, strict=True)
 
-    def value(
-        self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL, known: Any = None
-    ) -> Tensor:
+    def value(self, r: Tensor, w: Tensor, theta: Tensor, shards: Shards = LOCAL) -> Tensor:
         return torch.stack([f.value(r, w, t) for f, t, r, w in self.each(theta, r, w)]).sum(0)
 
     def clip(self, dual: Tensor, theta: Tensor) -> None:
         for form, t, part in self.each(theta, dual):
             form.clip(part, t)
 
-    def measure(
-        self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards
-    ) -> tuple[Tensor, Tensor]:
+    def measure(self, r: Tensor, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Pair:
         terms = self.each(theta, r, dual, w)
         losses, factors = zip(*(f.measure(*v, t, shards) for f, t, *v in terms), strict=True)
         factors = (torch.ones_like(losses[0]), *(f for f in factors if f is not None))
         return torch.stack(losses).sum(0), torch.stack(factors).amin(0)
 
-    def conjugate(
-        self, dual: Tensor, factor: Tensor, w: Tensor, theta: Tensor, shards: Shards
-    ) -> Any:
-        return sum(f.conjugate(y, factor, w, t, shards) for f, t, y, w in self.each(theta, dual, w))
+    def conjugate(self, dual: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Any:
+        return sum(f.conjugate(y, w, t, shards) for f, t, y, w in self.each(theta, dual, w))
 
     def _joined(self, parts: list[Expansion]) -> Expansion:
         pairs, start, n = [], 0, sum(self.sizes)
@@ -55,9 +49,7 @@ class Sum(Form):
         curvature = torch.cat([part.curvature.expand_as(part.score) for part in parts], -1)
         return Expansion(torch.cat([part.score for part in parts], -1), curvature, tuple(pairs))
 
-    def expand(
-        self, r: Tensor, w: Tensor, theta: Tensor, known: Known, shards: Shards = LOCAL
-    ) -> Expansion:
+    def expand(self, r: Tensor, w: Tensor, theta: Tensor, known: Known) -> Expansion:
         terms = self.each(theta, r, w, known.dual, known.kinked)
         return self._joined([f.expand(r, w, t, Known(*rest)) for f, t, r, w, *rest in terms])
 

@@ -35,6 +35,8 @@ Verdict = tuple[Tensor, Tensor, Tensor]
 """The loss, objective and gap, each (G, k, 1)."""
 Judge = Callable[[Tensor | None], Verdict]
 """Judges with the columns' largest entries (G, 1, width), or with None forgives nothing."""
+Judged = tuple[Judge, Tensor, Callable[[], Tensor]]
+"""With e, and a function for y."""
 
 
 def _size(x: Tensor, peaks: Tensor) -> Tensor:
@@ -55,9 +57,7 @@ def _miss(e: Tensor, T: Tensor, slack: Tensor | None) -> Tensor:
     return miss.norm(dim=-1, keepdim=True)  # type: ignore[no-any-return]
 
 
-def _squares(
-    problem: Problem, found: Solution, T: Tensor
-) -> tuple[Judge, Tensor, Callable[[], Tensor]]:
+def _squares(problem: Problem, found: Solution, T: Tensor) -> Judged:
     """The dual is the residual, and the squared objective exceeds its least by norm(T^T e)^2."""
     table, x, w = problem.table, found.x, problem.w[:, None]
     e, squares = normal_sums(table, x, problem.b, problem.w)
@@ -77,9 +77,7 @@ def _squares(
     return judge, e, lambda: w * residuals_and_pull(table, x, problem.b, problem.b)[0]
 
 
-def _general(
-    problem: Problem, found: Solution, T: Tensor
-) -> tuple[Judge, Tensor, Callable[[], Tensor]]:
+def _general(problem: Problem, found: Solution, T: Tensor) -> Judged:
     form, table, b, w, theta, ridge, _ = problem
     x, dual, w, shards = found.x, found.dual, w[:, None], table.shards
     assert dual is not None
@@ -92,10 +90,8 @@ def _general(
     e = e if ridge is None else e - 2 * ridge[:, None] * x
     # In the basis, x* - x is as long as the change in the scaled residuals. A better fit has no
     # larger a sum of their sizes, near enough, and that sum is at most sqrt(n) times their norm.
-    spread = (
-        _dot(rows[..., :1] ** 2, r, r, shards) if even else _dot(None, rows * rows * r, r, shards)
-    )
-    distance = (spread * (4 * table.all_rows)).sqrt()
+    scale, scaled = (rows[..., :1] ** 2, r) if even else (None, rows * rows * r)
+    distance = (_dot(scale, scaled, r, shards) * (4 * table.all_rows)).sqrt()
 
     def judge(peaks: Tensor | None) -> Verdict:
         left, slack, noise = r, None, None
@@ -107,17 +103,15 @@ def _general(
         loss, factor = form.measure(left, dual, w, theta, shards)
         value, bound = loss, _dot(w[..., :1] if even else None, y, left, shards)
         if factor is not None:
-            bound = factor * bound - form.conjugate(dual, factor, w, theta, shards)
+            bound = factor * bound - form.conjugate(dual * factor, w, theta, shards)
         if ridge is None:
             hidden = _miss(e, T, slack) * distance
         else:
             penalty, short = problem.penalty(x), 0 if factor is None else 1 - factor
             value, bound = loss + penalty, bound + penalty * (1 - short * short)
             # The ridge can take up an entry of e instead, at a cost of second order.
-            reach, cost = (
-                distance + 3 * value.sqrt(),
-                e * e / (4 * ridge[:, None]) + short * (e * x).abs(),
-            )
+            reach = distance + 3 * value.sqrt()
+            cost = e * e / (4 * ridge[:, None]) + short * (e * x).abs()
             taken = cost < e.abs() * T.norm(dim=-1)[:, None] * reach
             hidden = _miss(e * ~taken, T, slack) * reach + cost.where(taken, 0).sum(-1, True)
             hidden = torch.minimum(hidden, _miss(e, T, slack) * reach)

@@ -17,28 +17,13 @@ from torch.linalg import solve_triangular
 
 from .._transforms import readable, tracked
 from ..losses.form import Expansion, Known
-from ..problem.basis import Cholesky, identity, kept_columns
+from ..problem.basis import cholesky_solve, identity, kept_columns
 from ..problem.problem import Problem
 from ..problem.solution import EPS, Solution
 from ..problem.table import Table
 
-HESSIAN_ENTRIES = 2**22
 FLAT = 256 * EPS
 """A curvature under this share of the largest is the rounding of the sums that form H."""
-
-
-def hessian(table: Table, T: Tensor, local: Expansion) -> Tensor:
-    """(A T)^T (the expansion's Hessian) (A T) over all ranks, (G, k, d, d)."""
-    parts = []
-    for rows, block in table.blocks(HESSIAN_ENTRIES // local.curvature.shape[1]):
-        Q = (block @ T)[:, None]
-        parts.append((Q.mT * local.curvature[..., None, rows]) @ Q)
-    H = table.shards.total(sum(parts[1:], parts[0]))
-    for pair in local.pairs:
-        left, right = (table.shards.total(table.pull(torch.cat(pair, 1))) @ T).chunk(2, 1)
-        cross = left[..., None] * right[..., None, :]
-        H = H - cross - cross.mT
-    return H
 
 
 def _inverse(H: Tensor, top: Tensor) -> Callable[[Tensor], Tensor]:
@@ -48,7 +33,7 @@ def _inverse(H: Tensor, top: Tensor) -> Callable[[Tensor], Tensor]:
         curvatures, directions = torch.linalg.eigh(H.detach().nan_to_num(0, 0, 0))
         null = directions * (curvatures < flat)[..., None, :] @ directions.mT
         L = torch.linalg.cholesky_ex(H + top * null).L
-    return lambda g: Cholesky(L).solve((g if null is None else g - null @ g).mT).mT
+    return lambda g: cholesky_solve(L, (g if null is None else g - null @ g).mT).mT
 
 
 @dataclass(frozen=True)
@@ -60,6 +45,8 @@ class Shortcuts:
     """As many rows are held as the rank, so C has no null space."""
     whitened: bool = False
     """The basis makes H twice the identity, as a direct least-squares solve's does."""
+    first_order: bool = False
+    """The problem may be a local model, which has no higher derivatives."""
 
 
 class Conditions:
@@ -78,8 +65,8 @@ class Conditions:
         return self.problem.b - self.table.times(self.found.x)
 
     def expand(self, w: Tensor, theta: Tensor) -> Expansion:
-        known = Known(self.found.dual, self.found.kinked, self.found.loss)
-        return self.problem.form.expand(self.r, w, theta, known, self.shards)
+        known = Known(self.found.dual, self.found.kinked, self.found.loss, self.shards)
+        return self.problem.form.expand(self.r, w, theta, known)
 
     @cached_property
     def local(self) -> Expansion:
@@ -91,7 +78,7 @@ class Conditions:
         if self.known.whitened and not (torch.is_grad_enabled() or tracked()):
             return self.T[:, None], lambda g: g / 2
         T, ridge, form = self.T, self.problem.ridge, self.problem.form
-        H = hessian(self.table, T, self.local) if form.curved else torch.zeros_like(T[:, None])
+        H = self.table.hessian(T, self.local) if form.curved else torch.zeros_like(T[:, None])
         H = H if ridge is None else H + (T.mT * 2 * ridge[:, None] @ T)[:, None]
         top = H.detach().diagonal(dim1=-2, dim2=-1).amax(-1, keepdim=True)
         top = top.masked_fill(top == 0, 1)[..., None]
@@ -109,7 +96,7 @@ class Conditions:
         held, table = self.found.held, self.problem.table
         assert held is not None
         select = table.take if self.complete else table.pick
-        return (select(held.flatten(1)) @ self.T).unflatten(1, held.shape[1:])
+        return torch.unflatten(select(held.flatten(1)) @ self.T, 1, held.shape[1:])
 
     @property
     def complete(self) -> bool:
@@ -136,7 +123,7 @@ class Conditions:
         else:
             m = solve_triangular(self.frame[1], self.frame[0].mT @ g, upper=True)
         if self.complete:
-            return m.new_zeros(self.problem.b.shape).scatter_add_(-1, held, m[..., 0])
+            return torch.scatter_add(m.new_zeros(self.problem.b.shape), -1, held, m[..., 0])
         return self.problem.table.scatter(m[..., 0], held)
 
     def imbalance(self, y: Tensor, x: Tensor) -> Tensor:
@@ -151,8 +138,8 @@ class Conditions:
             v = inverse(g.transpose(1, 3)).transpose(1, 3) if H.shape[1] == 1 else inverse(g)
         else:
             Q, R = self.frame
-            v = None if c is None else Q @ solve_triangular(R.mT, c[..., None], upper=False)
-            v = inverse(g) if v is None else v + inverse(g - H @ v)
+            base = None if c is None else Q @ solve_triangular(R.mT, c[..., None], upper=False)
+            v = inverse(g) if base is None else base + inverse(g - H @ base)
             push = self.held_force((g - H @ v)[..., 0])
         v = v[..., 0] @ self.T.mT
         u = self.table.times(v)

@@ -51,6 +51,26 @@ def _gradients(face: Conditions, grad: Tensor, needed: Sequence[bool]) -> list[T
     return out
 
 
+class _Final(torch.autograd.Function):
+    """A gradient that depends on x in a way that cannot be differentiated."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, x: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> Any:
+        raise NotImplementedError("cvxpylayers has first derivatives only; use solver='torch'")
+
+    jvp = backward
+
+
 class _Optimum(torch.autograd.Function):
     generate_vmap_rule = True
 
@@ -70,7 +90,10 @@ class _Optimum(torch.autograd.Function):
         if face.shards.group is not None and torch.is_grad_enabled():
             raise NotImplementedError("a fit over a group has first derivatives only")
         with exact_arithmetic(grad.device):
-            return None, None, *_gradients(face, grad, ctx.needs_input_grad[2:]), *[None] * 7
+            found = _gradients(face, grad, ctx.needs_input_grad[2:])
+        if face.known.first_order:
+            found = [g if g is None else _Final.apply(g, face.found.x) for g in found]  # type: ignore[no-untyped-call]
+        return None, None, *found, *[None] * 7
 
     @staticmethod
     def jvp(ctx: Any, _: Any, __: Any, *tangents: Tensor | None) -> Tensor:
@@ -78,13 +101,13 @@ class _Optimum(torch.autograd.Function):
         refuse_nested_forward()
         saved = [t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors]
         face, needed = ctx.rebuild(*saved), [tangent is not None for tangent in tangents]
+        if face.known.first_order:
+            _Final.backward(ctx)
 
         def paired(grad: Tensor) -> Tensor:
             pairs = zip(_gradients(face, grad, needed), tangents[:6], strict=True)
-            products = [
-                (g * t).sum().to(grad.dtype) for g, t in pairs if g is not None and t is not None
-            ]
-            return torch.stack(products).sum()
+            given = [(g, t) for g, t in pairs if g is not None and t is not None]
+            return torch.stack([(g * t).sum().to(grad.dtype) for g, t in given]).sum()
 
         return pullback(paired, torch.zeros_like(face.found.x), face.found.x.new_ones(()))
 
@@ -104,9 +127,8 @@ class _Plain(torch.autograd.Function):
 def differentiable(problem: Problem, found: Solution, known: Shortcuts) -> Tensor:
     """The optimum `found.x`, made differentiable in the problem's tensors."""
     blank, table = found.x.new_empty(0).detach(), problem.table
-    table = replace(
-        table, values=blank, shift=None, pattern=table.pattern and table.pattern.holding(blank)
-    )
+    pattern = table.pattern and table.pattern.holding(blank)
+    table = replace(table, values=blank, shift=None, pattern=pattern)
     shell = Problem(problem.form, table, blank, blank, blank, None, problem.counted)
 
     def rebuild(x: Tensor, *tensors: Any) -> Conditions:

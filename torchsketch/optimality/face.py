@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 from ..losses.form import Expansion
 from ..problem.basis import kept_columns, pivots
@@ -23,15 +24,13 @@ def _independent(Q: Tensor, nearness: Tensor) -> Tensor:
     """Rows (B, d) that span all those of Q (B, n, d) at a kink, and then -1s."""
     d, most = Q.shape[2], max(1, int((nearness > 1).sum(1).max()))
     near, index = nearness.topk(most)
-    columns = torch.nn.functional.normalize(
-        Q.take_along_dim(index[..., None], 1), dim=2, eps=1e-300
-    ).mT
+    columns = normalize(Q.take_along_dim(index[..., None], 1), dim=2, eps=1e-300).mT
     columns, index = columns * (near > 1)[:, None], index.masked_fill(near <= 1, -1)
     sizes = None if most > d else torch.linalg.qr(columns, mode="r").R.diagonal(dim1=1, dim2=2)
     if sizes is None or ((sizes.abs() < INDEPENDENT) & (index >= 0)).any():
         order, count = pivots(columns, INDEPENDENT, min(most, d))
         index = index.gather(1, order).masked_fill(~kept_columns(columns, count)[:, 0], -1)
-    return torch.nn.functional.pad(index, (0, d - most), value=-1)
+    return pad(index, (0, d - most), value=-1)
 
 
 def land(problem: Problem, found: Solution, tips: bool) -> Solution:
@@ -67,9 +66,8 @@ def land(problem: Problem, found: Solution, tips: bool) -> Solution:
             doubt = pull - (w * dual * r.sign()).clamp(-pull, pull)
             extra = (doubt * (1 / r.abs() - curvature / pull)).nan_to_num(0, 0, 0).clamp_min(0)
             face.local = Expansion(score, curvature + extra * ~kinked, pairs)
-        step, _, force = face.solve(
-            face.imbalance(score, found.x), None if held is None else table.pick_from(r, held)
-        )
+        left = None if held is None else table.pick_from(r, held)
+        step, _, force = face.solve(face.imbalance(score, found.x), left)
         if dual is not None:
             dual = torch.where(moving & (w > 0), (score - force) / w, dual)
         found = found._replace(x=torch.where(moving, found.x + step, found.x), dual=dual)

@@ -1,7 +1,8 @@
 """Solvers propose, and the checker decides: a member over `tol` goes to the next solver."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,15 +22,11 @@ def gaps(found: Solution) -> Tensor:
     return found.gap.flatten()
 
 
-def finish(
-    problem: Problem,
-    found: Solution,
-    stopping: Stopping,
-    near: Callable[[Tensor], Tensor] | None = None,
-) -> Solution:
+def finish(problem: Problem, found: Solution, stopping: Stopping, near: Any = None) -> Solution:
     """Land and certify `Problem.members`, where the checker and `near` allow it.
 
-    A member that stays where it is still learns which rows it holds.
+    `near` says of each landed x whether it is close enough. A member that stays where it is still
+    learns which rows it holds.
     """
     done = torch.zeros_like(found.rank, dtype=torch.bool)
     for tips in (True, False):
@@ -62,16 +59,12 @@ def _settled(problem: Problem, found: Solution, stopping: Stopping) -> tuple[Sol
     if found.held is not None or not problem.form.kinked:
         found, failed = certify(problem, found, stopping) if found.gap is None else (found, False)
         assert found.loss is not None and found.objective is not None and found.gap is not None
-        failing, pulled = (
-            failed and stopping.rescue,
-            isinstance(problem.form, Norm) and problem.ridge is not None,
-        )
+        failing = failed and stopping.rescue
+        pulled = isinstance(problem.form, Norm) and problem.ridge is not None  # Perhaps to its tip.
         if not (failing or pulled) or table.all_rows * table.width > DENSE_ENTRIES:
             return found, failed
-        # A ridge can hold a norm at its tip.
-        chosen = (found.gap > stopping.tol) & failing | (
-            found.loss[..., 0] < TIP * found.objective
-        ) & pulled
+        at_tip = (found.loss[..., 0] < TIP * found.objective) & pulled
+        chosen = (found.gap > stopping.tol) & failing | at_tip
     if len(index := chosen.flatten().nonzero()[:, 0]):
         part = found.members(index)
         dual = None if part.dual is None else table.shards.gather(part.dual, -1)

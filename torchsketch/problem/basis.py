@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .problem import Problem
-from .solution import Stopping
+from .solution import EPS, Stopping
 
 
 class Basis(NamedTuple):
@@ -92,10 +92,8 @@ def orthonormalise(
         kept = kept_columns(R, rank[index])
         if form_q:
             Q[index] = Q[index] @ turn * kept
-        R[index], V[index] = (
-            torch.where(kept.mT, pivoted, eye),
-            V[index].take_along_dim(order[:, None], 2),
-        )
+        R[index] = torch.where(kept.mT, pivoted, eye)
+        V[index] = V[index].take_along_dim(order[:, None], 2)
         solved = torch.linalg.solve_triangular(R[index], eye, upper=True)
         # Noise in a null vector would be magnified by a column of a much smaller scale.
         inverse[index] = solved.masked_fill(~kept & (solved.abs() <= tol[..., None]), 0)
@@ -111,18 +109,14 @@ def basis_of(problem: Problem, stopping: Stopping) -> Basis:
     return orthonormalise(table.values * rows[..., None], ridge, tol, floor)
 
 
-def solve_definite(H: Tensor, dropped: Tensor) -> "Cholesky":
+def cholesky_solve(L: Tensor, g: Tensor) -> Tensor:
+    """For right-hand sides as rows."""
+    half = torch.linalg.solve_triangular(L, g.mT, upper=False)
+    return torch.linalg.solve_triangular(L.mT, half, upper=True).mT  # type: ignore[no-any-return]
+
+
+def definite_factor(H: Tensor, dropped: Tensor) -> Tensor:
     """Factor semidefinite matrices, with the `dropped` coordinates (B, 1, d) held at zero."""
-    diagonal = H.diagonal(dim1=-2, dim2=-1)
-    jitter = 4 * torch.finfo(H.dtype).eps * diagonal.amax(-1, keepdim=True)
-    padded = H + torch.diag_embed(torch.where(dropped[:, 0], 1, jitter + torch.finfo(H.dtype).tiny))
-    return Cholesky(torch.linalg.cholesky_ex(padded).L)
-
-
-class Cholesky(NamedTuple):
-    L: Tensor
-
-    def solve(self, g: Tensor) -> Tensor:
-        """For right-hand sides (B, 1, d)."""
-        half = torch.linalg.solve_triangular(self.L, g.mT, upper=False)
-        return torch.linalg.solve_triangular(self.L.mT, half, upper=True).mT  # type: ignore[no-any-return]
+    jitter = 4 * EPS * H.diagonal(dim1=-2, dim2=-1).amax(-1, keepdim=True) + 1e-307
+    padded = H + torch.diag_embed(torch.where(dropped[:, 0], 1, jitter))
+    return torch.linalg.cholesky_ex(padded).L  # type: ignore[no-any-return]

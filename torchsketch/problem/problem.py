@@ -1,15 +1,15 @@
 """What is to be minimised, in the one layout that reductions, solvers and the checker all take."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..losses.form import Form
+from ..losses.form import Form, Known
 from ..losses.sums import Sum
-from .passes import predictions
 from .table import Table
 
 
@@ -53,11 +53,9 @@ class Problem(NamedTuple):
 
     def finite(self) -> tuple["Problem", Tensor]:
         """A dense problem with zeros for NaN and infinity, and (G, k, 1) with NaN where any was."""
-        poison = (self.table.values * 0).sum((1, 2))[:, None, None] + (self.b * 0).sum(
-            2, keepdim=True
-        )
+        poison = (self.table.values * 0).sum((1, 2))[:, None] + (self.b * 0).sum(2)
         clean = (t if t is None else t.nan_to_num(0, 0, 0) for t in self.tensors[:3])
-        return self.holding(*clean, *self.tensors[3:]), poison
+        return self.holding(*clean, *self.tensors[3:]), poison[..., None]
 
     def members(self, index: Tensor | None = None) -> "Problem":
         """Dense tables with one target each. Member i is target i % k of table i // k."""
@@ -66,11 +64,8 @@ class Problem(NamedTuple):
             return whole
         index = torch.arange(count * k, device=self.b.device) if index is None else index
         b, theta = (t[index // k, index % k, None] for t in (whole.b, self.theta))
-        values, shift, _, w, _, ridge = whole.tensors
-        values, shift, w, ridge = (
-            t if t is None else t[index // k] for t in (values, shift, w, ridge)
-        )
-        return whole.holding(values, shift, b, w, theta, ridge)
+        bare = whole._replace(b=whole.b[:, :0], theta=whole.b[:, :0])
+        return bare.tables(index // k)._replace(b=b, theta=theta)
 
     def rows(self, index: Tensor, factor: Tensor | None = None) -> "Problem":
         """As `members`, on rows `index` (G, k, m) of the whole table.
@@ -81,9 +76,8 @@ class Problem(NamedTuple):
         A = table.pick(index.flatten(1)).reshape(-1, m, table.width)
         b, w = table.pick_from(self.b, index), table.pick_from(self.w[:, None], index)
         w = w if factor is None else w * factor
-        ridge, shift = (
-            t if t is None else t.repeat_interleave(k, 0) for t in (self.ridge, table.shift)
-        )
+        extras = self.ridge, table.shift
+        ridge, shift = (t if t is None else t.repeat_interleave(k, 0) for t in extras)
         tensors = b.reshape(-1, 1, m), w.flatten(0, 1), self.theta.flatten(0, 1)[:, None], ridge
         return Problem(self.form, Table(A, table.dtype, shift=shift), *tensors, self.counted)
 
@@ -91,11 +85,9 @@ class Problem(NamedTuple):
         """Undo `stacked`."""
         if not isinstance(self.form, Sum):
             return [self]
-        table, parts = self.table, self.form.each(self.theta, self.b, self.w, self.table.values.mT)
-        return [
-            Problem(form, table.holding(A.mT, table.shift), b, w, theta, self.ridge, self.counted)
-            for form, theta, b, w, A in parts
-        ]
+        table, rest = self.table, self[5:]
+        parts = self.form.each(self.theta, self.b, self.w, table.values.mT)
+        return [Problem(f, replace(table, values=A.mT), b, w, t, *rest) for f, t, b, w, A in parts]
 
     def row_scale(self) -> Tensor:
         """The rows' scales (G, n) in a basis. Each term of a sum gets an equal say."""
@@ -114,8 +106,8 @@ class Problem(NamedTuple):
     def objective(self, x: Tensor, loss: Tensor | None = None) -> Tensor:
         """The objective (G, k) at x (G, k, width). A `loss` that is known already saves work."""
         shards = self.table.shards
-        r = self.b - predictions(self.table, shards.share(x))
-        loss = self.form.value(r, self.w[:, None], self.theta, shards, loss)
+        r = self.b - self.table.times(shards.share(x))
+        loss = self.form.value_near(r, self.w[:, None], self.theta, Known(None, None, loss, shards))
         return (loss if self.ridge is None else self.form.objective(loss, self.penalty(x)))[..., 0]
 
 
@@ -125,10 +117,8 @@ def stacked(terms: Sequence[Problem]) -> Problem:
     if len(terms) == 1:
         return first
     A = torch.cat([pad(term.table.block(), (0, width - term.table.width)) for term in terms], 1)
-    shift, ridge = (
-        t if t is None else pad(t, (0, width - t.shape[1]))
-        for t in (first.table.shift, first.ridge)
-    )
+    extras = first.table.shift, first.ridge
+    shift, ridge = (t if t is None else pad(t, (0, width - t.shape[1])) for t in extras)
     form = Sum(forms=tuple(t.form for t in terms), sizes=tuple(t.table.n for t in terms))
     b, w, theta = (torch.cat(parts, -1) for parts in zip(*(t[2:5] for t in terms), strict=True))
     return Problem(form, Table(A, A.dtype, shift=shift), b, w, theta, ridge, first.counted)

@@ -84,14 +84,11 @@ class Solution(NamedTuple):
 
 def joined(solutions: Sequence[Solution], dim: int) -> Solution:
     """Join the solutions of several tables (dim 0), or of one table's targets (dim 1)."""
-    fields: list[Any] = [
-        None
-        if any(part is None for part in parts)
-        else parts[0]
-        if len(parts) == 1 or (dim and name in ("basis", "rank"))
-        else torch.cat(parts, dim)
-        for name, *parts in zip(Solution._fields, *solutions, strict=True)
-    ]
+    fields: list[Any] = []
+    for name, *parts in zip(Solution._fields, *solutions, strict=True):
+        alone = len(parts) == 1 or (dim and name in ("basis", "rank"))
+        absent = any(part is None for part in parts)
+        fields.append(None if absent else parts[0] if alone else torch.cat(parts, dim))
     return Solution(*fields)
 
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._shards import LOCAL, Shards
-from ..backends import Backend, backend_for
+from .._transforms import tracked
+from ..backends import Backend, TablePasses, backend_for
+from ..losses.form import Expansion
 from .sparse import SparseRows
 
 BLOCK_ENTRIES = 2**20
@@ -56,6 +59,19 @@ class Table:
     @property
     def backend(self) -> Backend:
         return backend_for(self.values)
+
+    @cached_property
+    def loops(self) -> TablePasses | None:
+        """The back end's fused passes, if it has them and this is one dense table."""
+        if len(self.values) > 1 or self.pattern is not None or self.dtype != torch.float64:
+            return None
+        shift = self.shift[0] if self.intercept and self.shift is not None else None
+        return self.backend.passes(self.values[0], shift, self.intercept)
+
+    def fused(self, x: Tensor) -> TablePasses | None:
+        """`loops`, where they beat products with blocks: for one large fit, with no derivative."""
+        large = x.shape[:2] == (1, 1) and self.n * self.width > 2**18
+        return self.loops if large and not tracked(x, self.values) else None
 
     @property
     def n(self) -> int:
@@ -154,14 +170,14 @@ class Table:
     def scatter(self, values: Tensor, index: Tensor) -> Tensor:
         """The transpose of `pick_from`: vectors over the local rows, with `values` at `index`."""
         local = index - self.shards.offset
-        values, out = (
-            values * ((local >= 0) & (local < self.n)),
-            values.new_zeros(*index.shape[:-1], self.n),
-        )
+        values = values * ((local >= 0) & (local < self.n))
+        out = values.new_zeros(*index.shape[:-1], self.n)
         return out.scatter_add(-1, local.clamp(0, self.n - 1), values) if self.n else out
 
     def times(self, x: Tensor) -> Tensor:
         """The predictions for the local rows."""
+        if loops := self.fused(x):
+            return loops.times(x[0, 0])[None, None]
         if self.pattern is not None:
             out = self.sparse.times(x.narrow(-1, 0, self.d))
             return out + x[..., -1:] if self.intercept else out
@@ -185,6 +201,19 @@ class Table:
             return sum(parts[1:], parts[0])
         out = self.sparse.pull(y)
         return torch.cat([out, y.sum(-1, keepdim=True)], -1) if self.intercept else out
+
+    def hessian(self, T: Tensor | None, local: Expansion) -> Tensor:
+        """(A T)^T (the expansion's Hessian) (A T) over all ranks, (G, k, d, d). T may be absent."""
+        parts = []
+        for rows, block in self.blocks(4 * BLOCK_ENTRIES // local.curvature.shape[1]):
+            Q = (block.mT if T is None else T.mT @ block.mT)[:, None]
+            parts.append((Q * local.curvature[..., None, rows]) @ Q.mT)
+        H = self.shards.total(sum(parts[1:], parts[0]))
+        for pair in local.pairs:
+            sides = self.shards.total(self.pull(torch.cat(pair, 1)))
+            left, right = (sides if T is None else sides @ T).chunk(2, 1)
+            H = H - (cross := left[..., None] * right[..., None, :]) - cross.mT
+        return H
 
     def outer(self, y: Tensor, x: Tensor) -> Tensor:
         """The gradient in `values` of sum(y * times(x))."""

@@ -1,6 +1,7 @@
 """The largest residual: as a linear loss, and on a tall table by the few rows that decide it."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,6 @@ from torch.nn.functional import pad
 from .._transforms import opaque
 from ..losses.piecewise import HINGE, Maximum
 from ..optimality.certify import certify
-from ..problem.passes import predictions
 from ..problem.problem import Problem, stacked
 from ..problem.solution import Reduction, Solution, Solver, Stopping
 from ..problem.table import Table
@@ -55,7 +55,7 @@ def _deciding_rows(problem: Problem, fit: Solver, stopping: Stopping) -> Tensor:
     index = sample(shares[:, None], table, size, 0, 0)[0].expand(-1, k, -1)
     for _ in range(stopping.max_iter):
         x = fit(_as_hinges(problem.rows(index), 1), stopping).regrouped(k).x[..., :-1]
-        r = (problem.b - predictions(table, x)).abs_().mul_(problem.w[:, None])
+        r = (problem.b - table.times(x)).abs_().mul_(problem.w[:, None])
         inside = table.pick_from(r, index).amax(-1, keepdim=True)
         worst, rows = r.topk(min(size, table.n))
         worst, order = shards.gather(worst, -1).topk(size)
@@ -68,27 +68,17 @@ def _deciding_rows(problem: Problem, fit: Solver, stopping: Stopping) -> Tensor:
 
 def deciding_rows(problem: Problem, fit: Solver, stopping: Stopping) -> Reduction:
     """A tall maximum as the hinges of its worst rows. The lift certifies on all the rows."""
-    quiet, k = replace(stopping, progress=None), problem.b.shape[1]
-    index = opaque(lambda *t: [_deciding_rows(problem.holding(*t), fit, quiet)], *problem.tensors)[
-        0
-    ]
+    quiet, k, tensors = replace(stopping, progress=None), problem.b.shape[1], problem.tensors
+    index = opaque(lambda *t: [_deciding_rows(problem.holding(*t), fit, quiet)], *tensors)[0]
 
-    def check(
-        index: Tensor, x: Tensor, dual: Tensor, basis: Tensor, rank: Tensor, *tensors: Tensor
-    ) -> Solution:
-        above, below = dual[..., :-1].chunk(2, -1)
-        dual = problem.table.scatter(above - below, index)
-        return certify(problem.holding(*tensors), Solution(x, dual, rank, basis, rank), stopping)[0]
+    def check(index: Tensor, x: Tensor, y: Tensor, basis: Tensor, rank: Tensor, *t: Tensor) -> Any:
+        dual = problem.table.scatter(torch.sub(*y[..., :-1].chunk(2, -1)), index)
+        return certify(problem.holding(*t), Solution(x, dual, rank, basis, rank), stopping)[0]
 
     def lift(found: Solution) -> Solution:
-        found = found.regrouped(k)
-        x, basis = found.x[..., :-1], found.basis[:, :-1]
-        *_, objective, gap = opaque(
-            check, index, x, found.dual, basis, found.rank, *problem.tensors
-        )
-        x = x + 0 * objective[..., None]  # A row that is not finite may have been left out.
-        return Solution(
-            x, None, found.iterations, basis, found.rank - 1, gap=gap, objective=objective
-        )
+        x, dual, iterations, basis, rank, *_ = found.regrouped(k)
+        *_, value, gap = opaque(check, index, x[..., :-1], dual, basis[:, :-1], rank, *tensors)
+        x = x[..., :-1] + 0 * value[..., None]  # A row that is not finite may have been left out.
+        return Solution(x, None, iterations, basis, rank - 1, gap=gap, objective=value)
 
     return _as_hinges(problem.rows(index), 1), lift

@@ -26,9 +26,8 @@ def denoised(problem: Problem, stopping: Stopping) -> Problem:
         noisy = ((exact < S) & (noise >= S)).any(1)
         if not noisy.any():
             return [None]
-        basis = orthonormalise(
-            V * (S * (noise < S))[..., None], None, exact, torch.ones_like(scale), False
-        )
+        truncated = V * (S * (noise < S))[..., None]
+        basis = orthonormalise(truncated, None, exact, torch.ones_like(scale), False)
         null = basis.T / basis.V.sum(1, keepdim=True) * ~kept_columns(basis.T, basis.rank)
         # Noise in a null vector would be magnified by a column of a much smaller scale.
         null = null * (null.abs() > noise[..., None] / 2) * noisy[:, None, None]
@@ -38,9 +37,8 @@ def denoised(problem: Problem, stopping: Stopping) -> Problem:
     if (change := opaque(find, table.values, table.shift, problem.w)[0]) is None:
         return problem
     A = table.block()
-    return problem._replace(
-        table=Table(A - A.detach() @ change, A.dtype, None, False, table.shift, table.shards)
-    )
+    clean = Table(A - A.detach() @ change, A.dtype, shift=table.shift, shards=table.shards)
+    return problem._replace(table=clean)
 
 
 def evened(problem: Problem) -> Reduction:

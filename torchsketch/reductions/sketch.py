@@ -1,8 +1,9 @@
 """One solve on a sketch or a coreset of a problem's rows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,9 +15,8 @@ from ..losses.form import Form
 from ..losses.norms import lp_form
 from ..losses.piecewise import ABSOLUTE
 from ..losses.smooth import Norm, Squares
-from ..problem.passes import predictions
 from ..problem.problem import Problem
-from ..problem.solution import Reduction, Solution, Solver, Stopping
+from ..problem.solution import Solution, Solver, Stopping
 from ..problem.table import Table
 from ..sampling import coreset
 from ..sampling.coreset import Coreset
@@ -32,9 +32,7 @@ def _same_function(one: Loss, other: Loss) -> bool:
         return False
     if one.theta is other.theta:
         return True
-    ours, theirs = (
-        torch.as_tensor(loss.theta, device="cpu").detach().float() for loss in (one, other)
-    )
+    ours, theirs = (torch.as_tensor(v.theta, device="cpu").detach().float() for v in (one, other))
     return ours.numel() == theirs.numel() == 1 and bool(ours == theirs)
 
 
@@ -47,9 +45,8 @@ def check_fits(sketch: object, loss: Loss) -> None:
     p = loss.form.p
     if _same_function(sketch.loss, loss) if isinstance(sketch, OrliczEmbedding) else sketch.p == p:
         return
-    names = ["GaussianSketch", "SparseSketch", "SRHT", "FJLT"] * (p == 2) + ["CauchySketch"] * (
-        p == 1
-    )
+    names = ["GaussianSketch", "SparseSketch", "SRHT", "FJLT"] if p == 2 else []
+    names += ["CauchySketch"] if p == 1 else []
     if p is not None and p <= 2:
         names.append(f"StableSketch(m, p={p:g})")
     if (p is None and isinstance(loss.form, Norm)) or (p is not None and p <= 2):
@@ -99,7 +96,7 @@ def _coreset(problem: Problem, sample: Coreset, fit: Solver, stopping: Stopping)
         if sample.stages == 1:
             return first
         x = fit(whole.rows(*first), replace(stopping, progress=None)).regrouped(k).x
-        r = b - predictions(table, x)
+        r = b - table.times(x)
         shares = coreset.with_residuals(shares, table, r, w[:, None], form, theta)
         return coreset.sample(shares, table, sample.m, seed, 1)
 
@@ -107,19 +104,15 @@ def _coreset(problem: Problem, sample: Coreset, fit: Solver, stopping: Stopping)
 
 
 def reduce(
-    problem: Problem,
-    sketch: Sketch | Coreset | None,
-    weights: Tensor | None,
-    fit: Solver,
-    stopping: Stopping,
-) -> tuple[Reduction, Stopping]:
+    problem: Problem, sketch: Any, weights: Tensor | None, fit: Solver, stopping: Stopping
+) -> tuple[Problem, Callable[[Solution], Solution], Stopping]:
     """The problem on the sketch, in the norm that it embeds into, and the rounding that adds.
 
     `fit` solves a coreset's first stage.
     """
     n, form, ridge, inner = problem.table.all_rows, problem.form, problem.ridge, stopping
     if sketch is None or (isinstance(sketch, Coreset) and n <= sketch.m):
-        return (problem, lambda found: found), stopping
+        return problem, lambda found: found, stopping
     if isinstance(sketch, Coreset):
         small = _coreset(problem, sketch, fit, stopping)
     else:
@@ -135,7 +128,7 @@ def reduce(
         warn_if_rank_lost(problem.table, problem.w, found.rank, stopping)
         return found._replace(loss=None, objective=None)
 
-    return (small, lift), inner
+    return small, lift, inner
 
 
 def embed(terms: Sequence[tuple[Problem, Tensor | None, Loss]], size: int, seed: int) -> Problem:

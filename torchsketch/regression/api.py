@@ -13,10 +13,10 @@ from ..sampling import Coreset
 from ..sketches import Sketch
 from .exact import optimise
 from .fit import Fit
-from .options import Constraints, Options, stopping_rule
-from .reading import pose
-from .request import admit
+from .options import Constraints, Options
+from .reading import admit, pose
 from .result import blank_fit, report
+from .sharded import admit_together
 
 _LEAST_SQUARES = L2()
 
@@ -70,15 +70,15 @@ def regress(
     >>> round(fit.coef.item(), 9), round(fit.intercept.item(), 9)
     (2.0, 1.0)
     """
-    flags = solver, constraints, check_finite, group_gradient, progress
-    options = Options(loss, sketch, intercept, ridge, tol, max_iter, *flags)
-    data, batch, options, shards = admit(A, b, weights, options, group)
+    stop = tol, max_iter, check_finite, progress
+    options = Options(loss, sketch, intercept, ridge, solver, constraints, group_gradient, *stop)
+    given = A, b, weights, options
+    data, batch, options, shards = admit(*given) if group is None else admit_together(group, *given)
     if blank := blank_fit(data, batch):
         return blank
-    stopping = stopping_rule(tol, max_iter, progress, data.dtype, data.precision)
+    stopping = options.stopping(data.dtype, data.precision)
     with exact_arithmetic(data.b.device):
-        posed = pose(data, loss, batch, options.ridge, intercept, shards)
-        (small, lift), inner = reduce(posed.problem, sketch, posed.weights, optimise, stopping)
-        found = lift(optimise(small, inner, options.conic, constraints))
-        proved = sketch is None and constraints is None
-        return report([data], posed, found, stopping.tol, check_finite, proved)
+        posed = pose(data, options, batch, shards)
+        small, lift, inner = reduce(posed.problem, sketch, posed.weights, optimise, stopping)
+        found = lift(optimise(small, inner, options))  # Solve, certify and differentiate.
+        return report([data], posed, found, options._replace(tol=stopping.tol))

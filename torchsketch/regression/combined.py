@@ -6,40 +6,35 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import _inputs
 from .._inputs import Array
 from .._transforms import eager, exact_arithmetic
-from ..losses import L1, L2, Loss, Lp, Orlicz
+from ..losses import L1, L2, Lp, Orlicz
 from ..losses.base import require_loss
-from ..losses.smooth import Norm, Squares
+from ..losses.smooth import SQUARES, Norm
 from ..problem.problem import stacked
 from ..problem.solution import Progress
 from ..reductions.sketch import embed
 from ..sketches.base import output_rows, require_enough_rows
-from . import options
 from .exact import optimise
 from .fit import Fit
+from .options import Options, check_penalty
 from .reading import Data, pose, read
 from .result import blank_fit, report
 
 
-def _fit(
-    data: list[Data],
-    losses: list[Loss],
-    intercept: bool,
-    zeros: bool,
-    sketching: tuple[int | None, int | None],
-    stop: tuple[float | None, int | None, bool | Progress],
-    check_finite: bool,
-) -> Fit:
-    """`intercept` adds one to the first term, for which the others must have a column already.
+def _options(intercept: bool, *stop: Any) -> Options:
+    return Options(L2(), None, intercept, 0.0, "auto", None, "mean", *stop).checked()
+
+
+def _fit(data: list[Data], options: Options, sketch_size: Any, seed: Any, zeros: bool) -> Fit:
+    """An intercept goes in the first term, and the others must have a column already.
 
     With `zeros`, the last term is an L1 penalty, and the rows that it holds are exact zeros.
     """
-    sketch_size, seed = sketching
-    options.check_stopping(*stop)
-    _inputs.flag("check_finite", check_finite)
+    losses, intercept = [table.loss for table in data], options.intercept
     if sketch_size is not None:
         columns = data[0].A.shape[-1] + intercept
         require_enough_rows(output_rows("sketch_size", sketch_size), columns)
@@ -51,25 +46,19 @@ def _fit(
                 )
     elif seed is not None:
         _inputs.seed_or_draw(seed)
-    shapes = {
-        f"{name} of term {i}": s for i, d in enumerate(data) for name, s in d.batch_shapes.items()
-    }
-    batch, device = _inputs.broadcast(**shapes), data[0].b.device
+    shapes = [(i, *pair) for i, table in enumerate(data) for pair in table.batch_shapes.items()]
+    batch = _inputs.broadcast(**{f"{name} of term {i}": shape for i, name, shape in shapes})
     dtype = _inputs.promoted([table.b.new_empty(0, dtype=table.dtype) for table in data])
     precision = max((table.precision for table in data), key=lambda dtype: torch.finfo(dtype).eps)
     data = [replace(table, dtype=dtype) for table in data]
     if blank := blank_fit(data[0], batch):
         return blank
-    stopping = options.stopping_rule(*stop, dtype, precision)
-    with exact_arithmetic(device):
-        parts = [
-            pose(table, loss, batch, intercept=intercept and i == 0, fold=False)
-            for i, (table, loss) in enumerate(zip(data, losses, strict=True))
-        ]
+    stopping = options.stopping(dtype, precision)
+    with exact_arithmetic(data[0].b.device):
+        parts = [pose(data[0], options, batch, None)]
+        parts += [pose(table, Options(table.loss), batch, None) for table in data[1:]]
         terms = [part.problem for part in parts]
-        problem = stacked(
-            [t._replace(form=Norm()) if isinstance(t.form, Squares) else t for t in terms]
-        )
+        problem = stacked([t._replace(form=Norm()) if t.form == SQUARES else t for t in terms])
         if sketch_size is None:
             found = optimise(problem, stopping)
         else:
@@ -77,12 +66,10 @@ def _fit(
             found = optimise(embed(given, sketch_size, _inputs.seed_or_draw(seed)), stopping)
             found = found._replace(kinked=None, loss=None, objective=None)
         if zeros and found.kinked is not None:
-            held = torch.nn.functional.pad(
-                found.kinked[..., -problem.counted :], (0, int(intercept))
-            )
+            held = pad(found.kinked[..., -problem.counted :], (0, int(intercept)))
             found = found._replace(x=found.x.masked_fill(held, 0), objective=None)
-        posed = parts[0]._replace(problem=problem)
-        return report(data, posed, found, stopping.tol, check_finite, sketch_size is None)
+        options = options._replace(tol=stopping.tol, sketch=sketch_size)
+        return report(data, parts[0]._replace(problem=problem), found, options)
 
 
 @eager
@@ -108,13 +95,12 @@ def regress_combined(
     """
     if not isinstance(terms, list | tuple) or not terms:
         raise ValueError(f"terms must be a non-empty list of (A, b, loss), got {terms!r}")
-    data, losses = [], []
+    options, data = _options(False, tol, max_iter, check_finite, progress), []
     for i, term in enumerate(terms):
         if not isinstance(term, list | tuple) or len(term) not in (3, 4):
             raise ValueError(f"terms[{i}] must be (A, b, loss) or (A, b, loss, weights)")
-        losses.append(require_loss(f"the loss of terms[{i}]", term[2]))
-        names = f"terms[{i}]'s A", f"terms[{i}]'s b"
-        data.append(read(term[0], term[1], [*term, None][3], losses[-1], names))
+        loss = require_loss(f"the loss of terms[{i}]", term[2])
+        data.append(read(term[0], term[1], [*term, None][3], loss, f"terms[{i}]'s "))
     _inputs.common_device(**{f"terms[{i}]": table.b for i, table in enumerate(data)})
     columns, targets = [table.A.shape[-1] for table in data], [table.b.shape[-2] for table in data]
     if len(set(columns)) > 1 or columns[0] == 0:
@@ -122,8 +108,7 @@ def regress_combined(
     if len(set(targets)) > 1:
         raise ValueError(f"terms must have the same number of targets, got {targets}")
     data[0] = replace(data[0], multi_target=any(table.multi_target for table in data))
-    stop = tol, max_iter, progress
-    return _fit(data, losses, False, False, (sketch_size, seed), stop, check_finite)
+    return _fit(data, options, sketch_size, seed, False)
 
 
 @eager
@@ -150,23 +135,14 @@ def lasso(
     >>> lasso([[1.0, 0.0], [0.0, 0.1], [0.0, 0.0]], [5.0, 0.1, 1.0], 0.5).coef[1].item()
     0.0
     """
-    alpha, losses = options.check_penalty("alpha", alpha), [L2(), L1()]
-    data = read(A, b, weights, losses[0])
+    options = _options(intercept, tol, max_iter, check_finite, progress)
+    alpha, data = check_penalty("alpha", alpha), read(A, b, weights, options.loss)
     d, blank = data.A.shape[-1], data.theta.new_zeros(())
     if d == 0:
         raise ValueError(f"A must have at least one column, got shape {tuple(data.A.shape)}")
-    eye = torch.eye(
-        d, d + _inputs.flag("intercept", intercept), dtype=data.A.dtype, device=blank.device
-    )
-    strength = (alpha.to(blank.device).to(blank) if isinstance(alpha, Tensor) else blank + alpha)[
-        ..., None
-    ]
-    _inputs.broadcast(**data.batch_shapes, alpha=strength.shape[:-1])
-    zero = blank.expand(data.b.shape[-2], d)
-    penalty = replace(
-        data, A=eye, b=zero, weights=strength.expand(*strength.shape[:-1], d), labels=None
-    )
-    stop = tol, max_iter, progress
-    return _fit(
-        [data, penalty], [*losses], intercept, True, (sketch_size, seed), stop, check_finite
-    )
+    strength = alpha.to(blank.device).to(blank) if isinstance(alpha, Tensor) else blank + alpha
+    _inputs.broadcast(**data.batch_shapes, alpha=strength.shape)
+    eye = torch.eye(d, d + intercept, dtype=data.A.dtype, device=blank.device)
+    zero, w = blank.expand(data.b.shape[-2], d), strength[..., None].expand(*strength.shape, d)
+    penalty = replace(data, A=eye, b=zero, weights=w, labels=None, loss=L1())
+    return _fit([data, penalty], options, sketch_size, seed, True)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._errors import MAX_CVXPY_ENTRIES, MAX_CVXPY_ROWS, check_limit
-from .._transforms import first_order, opaque, tracked
+from .._transforms import opaque, tracked
 from ..losses.form import uniform
 from ..losses.piecewise import HINGE, Linear, Maximum
 from ..losses.smooth import SQUARES, Squares
@@ -22,7 +22,7 @@ from ..problem.solution import EPS, Solution, Solver, Stopping
 from ..reductions import maximum, rank
 from ..reductions.tall import strategy
 from ..solvers import direct, smoothing
-from .options import Constraints
+from .options import Constraints, Options
 
 
 def _evened(problem: Problem, stopping: Stopping) -> Solution:
@@ -49,9 +49,8 @@ def _own(problem: Problem, stopping: Stopping) -> Solution:
     def solve(*tensors: Tensor | None) -> list[Any]:
         given = problem.holding(*tensors)
         solvers = _SOLVERS.get(type(given.form), [direct.solve, smoothing.solve])
-        tall = (
-            not isinstance(given.form, Sum) and given.form is not HINGE and strategy.is_tall(given)
-        )
+        stacks = isinstance(given.form, Sum) or given.form is HINGE  # No tall strategy takes these.
+        tall = not stacks and strategy.is_tall(given)
         found = prove(given, [strategy.solve] * tall + solvers, stopping, tall)
         known = _summary(found, isinstance(given.form, Squares) and not tall)
         suspect = not known.full_rank and stopping.data_eps > EPS and not uniform(given.w)
@@ -73,14 +72,14 @@ def _conic(given: Problem, stopping: Stopping, constraints: Constraints | None) 
     from ..solvers import conic
 
     members, region = given.members(), conic.region_of(constraints, given.counted)
-    members = members.holding(*(t if t is None else first_order(t.cpu()) for t in members.tensors))
+    members = members.holding(*(t if t is None else t.cpu() for t in members.tensors))
 
     def solve(*tensors: Tensor | None) -> list[Any]:
         problem, poison = members.holding(*tensors).finite()
         even = rank.evened(problem)[0].w if isinstance(problem.form, Linear) else problem.w
         found, rows = conic.solve(problem, even, region, stopping, finish)
         found = found._replace(x=found.x + poison, gap=found.gap + poison[..., 0])
-        return [*found, _summary(found), *rows]
+        return [*found, replace(_summary(found), first_order=True), *rows]
 
     *fields, known, A, b, w, scale = opaque(solve, *members.tensors)
     found, problem = Solution(*fields), conic.with_region(members, region, A, b, w)
@@ -93,25 +92,20 @@ def _conic(given: Problem, stopping: Stopping, constraints: Constraints | None) 
     return found.each(lambda v: v.to(given.b.device))._replace(rank=found.rank.to(given.b.device))
 
 
-def optimise(
-    problem: Problem,
-    stopping: Stopping,
-    conic: bool = False,
-    constraints: Constraints | None = None,
-) -> Solution:
+def optimise(problem: Problem, stopping: Stopping, options: Options | None = None) -> Solution:
     """The optimum with the least norm among those with its predictions."""
     if problem.form.p == 2 and problem.ridge is None:
         problem = problem._replace(form=SQUARES)
     if stopping.noise and (clean := rank.denoised(problem, stopping)) is not problem:
-        found = optimise(clean, replace(stopping, noise=0.0), conic, constraints)
+        found = optimise(clean, replace(stopping, noise=0.0), options)
         return found._replace(loss=None, objective=None)
     method: Solver = _own
-    if conic:
+    if options and options.conic:
         n, remedy = problem.table.all_rows, "use solver='torch', or a sketch such as Coreset(2000)"
         check_limit("the number of rows for cvxpylayers", n, MAX_CVXPY_ROWS, remedy)
         check_limit("n * d for cvxpylayers", n * problem.table.width, MAX_CVXPY_ENTRIES, remedy)
-        method = partial(_conic, constraints=constraints)
-    if isinstance(problem.form, Maximum) and not conic and strategy.is_tall(problem):
+        method = partial(_conic, constraints=options.constraints)
+    if isinstance(problem.form, Maximum) and method is _own and strategy.is_tall(problem):
         small, lift = maximum.deciding_rows(problem, _own, stopping)
         stopping = replace(stopping, tol=stopping.tol / 16)  # The other rows add to the gap.
     else:

@@ -56,23 +56,16 @@ class Fit:
 _TENSORS = [field.name for field in fields(Fit)][:-1]
 
 
-def _flatten(fit: Fit) -> tuple[list[Any], bool]:
-    return [getattr(fit, name) for name in _TENSORS], fit.multi_target
-
-
-def _flatten_with_keys(fit: Fit) -> tuple[list[Any], bool]:
-    return [(_pytree.GetAttrKey(name), getattr(fit, name)) for name in _TENSORS], fit.multi_target
-
-
-def _unflatten(values: Any, multi_target: bool) -> Fit:
-    return Fit(**dict(zip(_TENSORS, values, strict=True)), multi_target=multi_target)
+def _flatten(fit: Fit, keys: bool = False) -> tuple[list[Any], bool]:
+    pairs = [(_pytree.GetAttrKey(name), getattr(fit, name)) for name in _TENSORS]
+    return pairs if keys else [value for _, value in pairs], fit.multi_target
 
 
 _pytree.register_pytree_node(
     Fit,
     _flatten,
-    _unflatten,
+    lambda values, multi_target: Fit(*[*values, multi_target]),
     serialized_type_name="torchsketch.Fit",
-    flatten_with_keys_fn=_flatten_with_keys,
+    flatten_with_keys_fn=lambda fit: _flatten(fit, keys=True),
 )
 torch.serialization.add_safe_globals([Fit])

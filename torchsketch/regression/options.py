@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import _inputs
 from .._transforms import inspect
 from ..losses import Loss
-from ..losses.base import require_loss
+from ..losses.base import check_weights, require_loss
 from ..problem.solution import Progress, Stopping, default_tol
 from ..reductions.sketch import check_fits
 
@@ -28,10 +28,8 @@ class _Printer:
     def __call__(self, iteration: int, gap: float) -> None:
         if (now := time.monotonic()) - self.last >= 0.2:
             self.last, seconds = now, now - self.start
-            print(
-                f"torchsketch: iteration {iteration}, gap {gap:.1e}, {seconds:.1f} s",
-                file=sys.stderr,
-            )
+            line = f"torchsketch: iteration {iteration}, gap {gap:.1e}, {seconds:.1f} s"
+            print(line, file=sys.stderr)
 
 
 def check_penalty(name: str, value: Any) -> float | Tensor:
@@ -42,35 +40,24 @@ def check_penalty(name: str, value: Any) -> float | Tensor:
             raise ValueError(f"{name} must be finite, got {value!r}")
         return number
     tensor = _inputs.as_tensor(name, value)
-    inspect(
-        lambda t: _inputs.require(name, t, (t >= 0) & (t < math.inf), "finite and >= 0"), tensor
-    )
+    inspect(lambda t: check_weights(t, name), tensor)
     return tensor
-
-
-def check_stopping(tol: Any, max_iter: Any, progress: Any) -> None:
-    if tol is not None and not 0 < _inputs.real("tol", tol, 0) < math.inf:
-        raise ValueError(f"tol must be positive and finite, got {tol!r}")
-    if max_iter is not None:
-        _inputs.integer("max_iter", max_iter, 1)
-    if not (isinstance(progress, bool) or callable(progress)):
-        raise ValueError(f"progress must be True, False or a function, got {progress!r}")
 
 
 class Options(NamedTuple):
     """Those of `regress` that do not depend on the data."""
 
     loss: Loss
-    sketch: Any
-    intercept: bool
-    ridge: float | Tensor
-    tol: float | None
-    max_iter: int | None
-    solver: str
-    constraints: Constraints | None
-    check_finite: bool
-    group_gradient: str
-    progress: bool | Progress
+    sketch: Any = None
+    intercept: bool = False
+    ridge: float | Tensor = 0.0
+    solver: str = "auto"
+    constraints: Constraints | None = None
+    group_gradient: str = "mean"
+    tol: float | None = None
+    max_iter: int | None = None
+    check_finite: bool = True
+    progress: bool | Progress = False
 
     @property
     def conic(self) -> bool:
@@ -83,7 +70,12 @@ class Options(NamedTuple):
         _inputs.flag("check_finite", self.check_finite)
         _inputs.choice("group_gradient", self.group_gradient, ("mean", "sum"))
         _inputs.choice("solver", self.solver, ("auto", "torch", "cvxpylayers"))
-        check_stopping(self.tol, self.max_iter, self.progress)
+        if self.tol is not None and not 0 < _inputs.real("tol", self.tol, 0) < math.inf:
+            raise ValueError(f"tol must be positive and finite, got {self.tol!r}")
+        if self.max_iter is not None:
+            _inputs.integer("max_iter", self.max_iter, 1)
+        if not (isinstance(self.progress, bool) or callable(self.progress)):
+            raise ValueError(f"progress must be True, False or a function, got {self.progress!r}")
         if (given := self.constraints) is not None and not callable(given):
             raise ValueError(
                 f"constraints must be a function such as lambda x: [x >= 0], got {given!r}"
@@ -92,20 +84,10 @@ class Options(NamedTuple):
             raise ValueError("constraints need solver='cvxpylayers' or 'auto', got solver='torch'")
         return self._replace(ridge=check_penalty("ridge", self.ridge))
 
-
-def stopping_rule(
-    tol: float | None,
-    max_iter: int | None,
-    progress: bool | Progress,
-    dtype: torch.dtype,
-    precision: torch.dtype,
-) -> Stopping:
-    """For results of type `dtype`, from a table that has the rounding of `precision`."""
-    default = default_tol(dtype)
-    tol = default if tol is None else float(tol)
-    report = _Printer() if progress is True else progress or None
-    limit = Stopping.max_iter if max_iter is None else int(max_iter)
-    eps, noise = torch.finfo(_inputs.at_least_single(precision)).eps, torch.finfo(precision).eps
-    return Stopping(
-        tol, limit, max_iter is None, tol <= default, eps, noise * (noise > eps), report
-    )
+    def stopping(self, dtype: torch.dtype, precision: torch.dtype) -> Stopping:
+        """For results of type `dtype`, from a table that has the rounding of `precision`."""
+        default, free = default_tol(dtype), self.max_iter is None
+        tol, limit = float(self.tol or default), int(self.max_iter or Stopping.max_iter)
+        report = _Printer() if self.progress is True else self.progress or None
+        eps, noise = (torch.finfo(t).eps for t in (_inputs.at_least_single(precision), precision))
+        return Stopping(tol, limit, free, tol <= default, eps, noise * (noise > eps), report)

@@ -17,6 +17,8 @@ from ..losses.base import check_weights
 from ..losses.curves import UserCurve
 from ..problem.problem import Problem
 from ..problem.table import Table
+from ..sketches.base import Sketch, require_enough_rows
+from .options import Options
 
 _SMALL_SPARSE = 2**14
 """A sparse table with no more entries than this is quicker to treat as dense."""
@@ -41,6 +43,7 @@ class Data:
     """The type whose rounding A has."""
     labels: Any
     names: tuple[str, str]
+    loss: Loss
 
     @property
     def batch_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -52,6 +55,10 @@ class Data:
         b = self.b.mT if self.multi_target else self.b[..., 0, :]
         inspect(lambda A: _inputs.require_finite(self.names[0], A, 2, self.labels), self.A)
         inspect(lambda b: _inputs.require_finite(self.names[1], b, 1 + self.multi_target), b)
+
+
+Admitted = tuple[Data, tuple[int, ...], Options, Shards]
+"""The checked arrays, their batch shape, the checked options, and who holds which rows."""
 
 
 def _theta(loss: Loss, b: Tensor, multi_target: bool) -> Tensor:
@@ -78,16 +85,9 @@ def _theta(loss: Loss, b: Tensor, multi_target: bool) -> Tensor:
     return theta
 
 
-def read(
-    A: Array,
-    b: Array,
-    weights: Array,
-    loss: Loss,
-    names: tuple[str, str] = ("A", "b"),
-    least: int = 1,
-) -> Data:
-    """Convert and check one table. It needs at least `least` rows."""
-    labels, (A_name, b_name) = getattr(A, "columns", None), names
+def read(A: Array, b: Array, weights: Array, loss: Loss, term: str = "", least: int = 1) -> Data:
+    """Convert and check one table. It needs at least `least` rows. `term` prefixes the names."""
+    labels, names = getattr(A, "columns", None), (A_name := f"{term}A", b_name := f"{term}b")
     device = _inputs.common_device(**{A_name: A, b_name: b}, weights=weights)
     host = device if _inputs.widest(device) == torch.float64 else torch.device("cpu")
     A, b = _inputs.as_tensor(A_name, A, sparse=True), _inputs.as_tensor(b_name, b)
@@ -116,7 +116,23 @@ def read(
     A, b = A.resolve_neg() if A.layout == torch.strided else A, _inputs.floating(b)
     b = b.mT if multi_target else b[..., None, :]
     theta = _theta(loss, b, multi_target)
-    return Data(A, b, weights, theta, multi_target, dtype, device, precision, labels, names)
+    return Data(A, b, weights, theta, multi_target, dtype, device, precision, labels, names, loss)
+
+
+def admit(A: Array, b: Array, weights: Array, given: Options, least: int = 1) -> Admitted:
+    """All the checks that come before any work."""
+    options = given.checked()
+    data = read(A, b, weights, options.loss, least=least)
+    columns, sketch, ridge = data.A.shape[-1] + options.intercept, options.sketch, options.ridge
+    if columns == 0:
+        raise ValueError(f"A must have at least one column, got shape {tuple(data.A.shape)}")
+    ridged = isinstance(ridge, Tensor) or ridge > 0
+    if isinstance(sketch, Sketch):
+        sketch.require_rows(columns, ridged)
+    elif sketch and not ridged and (least == 0 or data.A.shape[-2] > sketch.m):
+        require_enough_rows(sketch.m, columns)
+    batch = _inputs.broadcast(**data.batch_shapes, ridge=getattr(ridge, "shape", ()))
+    return data, batch, options, LOCAL
 
 
 def flatten(tensor: Tensor, batch: tuple[int, ...], axes: int) -> Tensor:
@@ -136,18 +152,14 @@ class Posed(NamedTuple):
     """With an intercept, what was taken from b."""
 
 
-def pose(
-    data: Data,
-    loss: Loss,
-    batch: tuple[int, ...],
-    ridge: float | Tensor = 0.0,
-    intercept: bool = False,
-    shards: Shards = LOCAL,
-    fold: bool = True,
-) -> Posed:
-    """With `fold`, members that all share one table become its targets, so it is factored once."""
+def pose(data: Data, options: Options, batch: tuple[int, ...], shards: Shards | None) -> Posed:
+    """Members that all share one table become its targets, so that it is factored once.
+
+    A term of a sum has no `shards`, and keeps its members apart.
+    """
     A, dtype, given = data.A, torch.float64, batch
-    k, n = data.b.shape[-2:]
+    (k, n), loss, ridge, intercept = data.b.shape[-2:], data.loss, options.ridge, options.intercept
+    fold, shards = shards is not None, shards or LOCAL
     if A.layout != torch.strided and shards.rows(n) * A.shape[1] <= _SMALL_SPARSE:
         A = A.to_dense()
     b, theta = flatten(data.b.to(dtype), batch, 2), flatten(data.theta.to(dtype), batch, 2)
@@ -169,7 +181,5 @@ def pose(
     if isinstance(ridge, Tensor) or ridge > 0:
         value = ridge.to(b.device).to(dtype) if isinstance(ridge, Tensor) else b.new_full((), ridge)
         penalty = pad(flatten(value, batch, 0)[:, None].expand(-1, table.d), (0, int(intercept)))
-    problem = Problem(
-        loss.form, table, b if level is None else b - level, w, theta, penalty, table.d
-    )
-    return Posed(problem, given, weights, level)
+    b = b if level is None else b - level
+    return Posed(Problem(loss.form, table, b, w, theta, penalty, table.d), given, weights, level)

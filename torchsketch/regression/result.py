@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from .._transforms import deferred, inspect, opaque, readable, tracked, with_val
 from ..problem.solution import Solution
 from . import sharded
 from .fit import Fit
+from .options import Options
 from .reading import Data, Posed
 
 
@@ -20,10 +22,8 @@ def _shaped(data: Data, batch: tuple[int, ...], coef: Tensor, *fields: Tensor) -
     shape = (*batch, data.b.shape[-2]) if data.multi_target else batch
     coef, fields = coef.reshape(*shape, coef.shape[-1]), tuple(v.reshape(shape) for v in fields)
     floats = (v.to(data.dtype) for v in (coef.mT if data.multi_target else coef, *fields[:3]))
-    coef, intercept, objective, gap, converged, iterations = (
-        v.to(data.device) for v in (*floats, *fields[3:])
-    )
-    return Fit(coef, intercept, objective, gap, converged, iterations, data.multi_target)
+    moved: Any = [v.to(data.device) for v in (*floats, *fields[3:])] + [data.multi_target]
+    return Fit(*moved)
 
 
 def blank_fit(data: Data, batch: tuple[int, ...]) -> Fit | None:
@@ -62,19 +62,11 @@ def _review(data: Sequence[Data], gap: Tensor, tol: float, check_finite: bool) -
     inspect(warn, gap)
 
 
-def report(
-    data: Sequence[Data],
-    posed: Posed,
-    found: Solution,
-    tol: float,
-    check_finite: bool,
-    proved: bool,
-) -> Fit:
-    """`proved` says that the gap is that of the caller's own problem."""
+def report(data: Sequence[Data], posed: Posed, found: Solution, options: Options) -> Fit:
     problem, dtype, x, gap = posed.problem, data[0].dtype, found.x, found.gap
     d, shift, shards = problem.counted, problem.table.shift, problem.table.shards
     assert gap is not None
-    objective, loss = found.objective, found.loss
+    objective, loss, tol = found.objective, found.loss, options.tol or 0.0
 
     def evaluate(x: Tensor, loss: Tensor | None, *tensors: Tensor | None) -> Tensor:
         return problem.holding(*tensors).objective(x, loss)
@@ -83,6 +75,7 @@ def report(
         """What centring took from the intercept."""
         return 0.0 if shift is None else (coef * shift[:, None, :d]).sum(-1, keepdim=True)
 
+    returned = x
     if objective is None or dtype != x.dtype:
         # The objective is that of the numbers returned. The intercept takes up the rounding of
         # the coefficients at the table's centre, where offsets would otherwise magnify it.
@@ -94,23 +87,18 @@ def report(
         objective = opaque(lambda *given: [evaluate(*given)], rounded, loss, *problem.tensors)[0]
         # A sample may have missed a row that is not finite.
         gap, rounded = gap + 0 * objective, rounded + 0 * objective[..., None]
-        returned = with_value(rounded, x) if x.requires_grad or tracked() else rounded
-    else:
-        returned = x
+        returned = with_value(rounded, x) if tracked(x) else rounded
     # Rounding would move a residual off its kink, so derivatives are taken at the optimum itself.
     objective = deferred(objective, evaluate, x, loss, *problem.tensors)
     if shards.group is not None:
-        (returned, objective), gap = (
-            sharded.replicated(shards, returned, objective),
-            shards.same(gap),
-        )
-    _review(data, gap, tol, check_finite)
+        returned, objective = sharded.replicated(shards, returned, objective)
+        gap = shards.same(gap)
+    _review(data, gap, tol, options.check_finite)
     coef = returned[..., :d]
     if posed.level is None:
         intercept = returned.detach()[..., :1].abs() * 0
     else:
         intercept = returned[..., d:] + (posed.level - offset(coef))
-    shown = gap if proved else torch.full_like(gap, torch.nan)
-    return _shaped(
-        data[0], posed.batch, coef, intercept, objective, shown, gap <= tol, found.iterations
-    )
+    proved = options.sketch is None and options.constraints is None
+    fields = objective, gap if proved else gap * torch.nan, gap <= tol, found.iterations
+    return _shaped(data[0], posed.batch, coef, intercept, *fields)

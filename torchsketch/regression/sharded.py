@@ -1,25 +1,25 @@
 """What a fit over a process group adds: agreement beforehand, and one result afterward."""
 
+import functools
 from dataclasses import replace
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from .._shards import Shards
-from .._state import Seeded
-from ..losses import Loss
-from .reading import Data
+from .._shards import Shards, agree
+from .._transforms import transforming
+from .options import Options
+from .reading import Admitted, Data, admit
 
 
-def shared_settings(
-    data: Data, loss: Loss, sketch: Seeded | None, **options: Any
-) -> dict[str, Any]:
+def _shared_settings(data: Data, options: Options) -> dict[str, Any]:
     """What all ranks must agree on, lest they wait for collectives that never come."""
-    tensors = {"A": data.A, "b": data.b, "weights": data.weights, "theta": data.theta}
-    tensors["ridge"] = options["ridge"]
+    tensors: Any = {"A": data.A, "b": data.b, "weights": data.weights, "theta": data.theta}
+    tensors, sketch = {**tensors, "ridge": options.ridge}, options.sketch
     tracked = [name for name, value in tensors.items() if getattr(value, "requires_grad", False)]
-    form = loss.form
+    form, names = data.loss.form, ("ridge", "intercept", "tol", "max_iter", "group_gradient")
+    given = {name: getattr(options, name) for name in names} | {"solver": options.conic}
     curve = type(form.curve).__name__, getattr(form.curve, "p", None)
     return {
         "the number of columns": data.A.shape[-1],
@@ -33,7 +33,7 @@ def shared_settings(
         "the loss's parameter": data.theta.tolist(),
         "the sketch": None if sketch is None else sketch._settings(),
         "the sketch's seed": None if sketch is None else sketch.seed,
-        **{name: v.tolist() if hasattr(v, "tolist") else v for name, v in options.items()},
+        **{name: v.tolist() if hasattr(v, "tolist") else v for name, v in given.items()},
     }
 
 
@@ -69,9 +69,25 @@ class _Amplified(torch.autograd.Function):
         return grad * ctx.factor, None
 
 
-def summing(data: Data, shards: Shards) -> Data:
-    """The same rows, with their gradients multiplied by the number of ranks."""
-    rows = {"A": data.A, "b": data.b, "weights": data.weights}
-    apply: Any = _Amplified.apply
-    tracked = {name: t for name, t in rows.items() if t is not None and t.requires_grad}
-    return replace(data, **{name: apply(t, len(shards.counts)) for name, t in tracked.items()})
+def admit_together(group: Any, *request: Any) -> Admitted:
+    """`admit` on every rank, all of which raise if one must."""
+    admitted = functools.cache(lambda: admit(*request, least=0))  # type: ignore[misc]
+
+    def announce() -> tuple[int, dict[str, Any]]:
+        data, _, options, _ = admitted()
+        if options.conic and options.sketch is None:
+            raise ValueError("solver='cvxpylayers' and constraints need a sketch to use a group")
+        if transforming():
+            raise ValueError("a fit over a group cannot run under torch.func transforms")
+        if options.check_finite:
+            data.require_finite()
+        return data.A.shape[-2], _shared_settings(data, options)
+
+    shards, (data, batch, options, _) = agree(group, announce), admitted()
+    if shards.rows(data.A.shape[-2]) == 0:
+        raise ValueError("A must have at least one row on some rank")
+    rows: Any = {"A": data.A, "b": data.b, "weights": data.weights}
+    for name, tensor in rows.items() if options.group_gradient == "sum" else ():
+        if tensor is not None and tensor.requires_grad:
+            rows[name] = _Amplified.apply(tensor, len(shards.counts))  # type: ignore[no-untyped-call]
+    return replace(data, **rows), batch, options, shards

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..backends.generator import root
 from ..problem.basis import Basis, kept_columns, orthonormalise
-from ..problem.passes import Passes, draws
+from ..problem.passes import draws, norms, sketch
 from ..problem.solution import Stopping
 from ..problem.table import Table
 
@@ -63,31 +63,26 @@ def exact_norms(design: Table, T: Tensor, p: float = 2) -> Tensor:
     return torch.cat([(block @ T).norm(p, dim=-1) for _, block in design.blocks()], 1)
 
 
-def estimated_norms(passes: Passes, T: Tensor, seed: int = 0, directions: int = 8) -> Tensor:
+def estimated_norms(design: Table, T: Tensor, seed: int = 0, directions: int = 8) -> Tensor:
     """The norm of each row times T (d, k), to within about 1 / sqrt(2 `directions`)."""
     if T.shape[1] > directions:
         T = T @ draws("gaussian", T, directions, T.shape[1], 0, seed, 1) / directions**0.5
-    return passes.norms(T)
+    return norms(design, T)
 
 
 def sketched_basis(
-    passes: Passes,
-    rows: Tensor,
-    ridge: Tensor | None,
-    stopping: Stopping,
-    m: int = 0,
-    nnz: int = 2,
-    seed: int = 0,
+    design: Table, rows: Tensor, ridge: Tensor | None, stopping: Stopping, *kind: int
 ) -> Basis | None:
     """The basis of one table with its rows scaled by `rows` (n), from a sparse sketch of it.
 
+    `kind` is the sketch's least rows, its entries a column and its seed.
     None if the table is not finite. Lost rank is checked against the rows, so it is never invented.
     """
-    design = passes.table
+    m, nnz, seed = kind or (0, 2, 0)
     m = -(-max(m, 8 * design.width, 512) // 8) * 8
     tol = stopping.rank_tol(design.all_rows, design.width, design.dtype)
     for attempt, entries in enumerate((nnz, 8, 8)):
-        M = passes.sketch(root(seed, 8 + attempt), m << attempt, entries, rows) * entries**-0.5
+        M = sketch(design, root(seed, 8 + attempt), m << attempt, entries, rows) * entries**-0.5
         if not M.isfinite().all():
             return None
         basis = _basis(design, M[None], rows[None], ridge, stopping)
@@ -96,7 +91,7 @@ def sketched_basis(
             break
         # In these units a null vector has norm 1 against columns of norm 1.
         null = null / (null / basis.V[0].sum(1, keepdim=True)).norm(dim=0)
-        left = (estimated_norms(passes, null, seed) * rows).square().sum()
+        left = (estimated_norms(design, null, seed) * rows).square().sum()
         if design.shards.total(left) <= (100 * tol) ** 2 * null.shape[1]:
             break
     return basis

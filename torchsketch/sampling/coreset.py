@@ -10,7 +10,7 @@ from .. import _inputs
 from .._state import Seeded
 from ..losses.form import Form
 from ..losses.piecewise import Linear
-from ..problem.passes import draws, passes_over
+from ..problem.passes import uniforms
 from ..problem.solution import Stopping
 from ..problem.table import Table
 from ..sketches.base import output_rows
@@ -44,12 +44,8 @@ class Coreset(Seeded):
         self.m, self.scores, self.stages = m, scores, stages
 
     def _settings(self) -> dict[str, Any]:
-        return {
-            "type": type(self).__name__,
-            "m": self.m,
-            "scores": self.scores,
-            "stages": self.stages,
-        }
+        settings = {"m": self.m, "scores": self.scores, "stages": self.stages}
+        return {"type": type(self).__name__, **settings}
 
     def resample(self, seed: int | None = None) -> Self:
         """Switch to another seed."""
@@ -71,9 +67,9 @@ def _leverage(design: Table, rows: Tensor, stopping: Stopping, seed: int) -> Ten
         return (exact_norms(design, within_rank(exact_basis(design, rows, stopping))) * rows) ** 2
     out = rows.new_zeros(rows.shape)
     for index, scale in enumerate(rows):
-        passes = passes_over(design.part(index))
-        if basis := sketched_basis(passes, scale, None, stopping, seed=seed):
-            out[index] = (estimated_norms(passes, within_rank(basis)[0], seed, 24) * scale) ** 2
+        one = design.part(index)
+        if basis := sketched_basis(one, scale, None, stopping, 0, 2, seed):
+            out[index] = (estimated_norms(one, within_rank(basis)[0], seed, 24) * scale) ** 2
     return out
 
 
@@ -118,11 +114,7 @@ def sample(shares: Tensor, design: Table, m: int, seed: int, stage: int) -> tupl
     Arbitrary Subset Sums"): unbiased, and of a fixed size, so that samples batch.
     """
     shards = design.shards
-    uniform = (
-        draws("exponential", shares, 1, design.n, shards.offset, seed, 2 + stage)[:, 0]
-        .neg_()
-        .exp_()
-    )
+    uniform = uniforms(shares, design, seed, 2 + stage)
     priority, index = (shares / uniform).topk(min(m + 1, design.n), sorted=False)
     share = shards.gather(shares.take_along_dim(index, -1), -1)
     index = shards.gather(index + shards.offset, -1)

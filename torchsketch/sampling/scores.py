@@ -97,11 +97,8 @@ def leverage_scores(A: Array, sketch: Sketch | None = None) -> Tensor:
     with full_precision(A.device):
         source = design
         if sketch is not None:
-            if (
-                not isinstance(sketch, Sketch)
-                or sketch.p != 2
-                or isinstance(sketch, OrliczEmbedding)
-            ):
+            oblivious = isinstance(sketch, Sketch) and not isinstance(sketch, OrliczEmbedding)
+            if not oblivious or sketch.p != 2:
                 raise ValueError(
                     f"sketch must be a GaussianSketch, SparseSketch, SRHT or FJLT, got {sketch!r}"
                 )
@@ -191,7 +188,5 @@ def well_conditioned_basis(
     with full_precision(A.device):
         X = opaque(find, design.values)[0]
         U = design.times(X.mT).mT
-    rank = X.shape[-1]
-    return U.reshape(*A.shape[:-1], rank).to(A.dtype), X.reshape(*A.shape[:-2], design.d, rank).to(
-        A.dtype
-    )
+    U, X = U.reshape(*A.shape[:-1], X.shape[-1]), X.reshape(*A.shape[:-2], *X.shape[1:])
+    return U.to(A.dtype), X.to(A.dtype)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._transforms import tracked
-from ..backends import Matrix, multiply
+from ..backends import Matrix, Span, multiply
 
 _SCHEMA = (
     "(Tensor x, Tensor seed, Tensor? scale, str kind, int m, float factor, float parameter, "
@@ -19,16 +19,9 @@ def _has_no_memory(x: Tensor) -> bool:
     return type(x).__name__ == "FakeTensor" or torch._C._functorch.is_legacy_batchedtensor(x)
 
 
-def product(
-    matrix: Matrix,
-    x: Tensor,
-    seed: Tensor,
-    scale: Tensor | None,
-    n: int,
-    offset: int,
-    transpose: bool,
-) -> Tensor:
+def product(matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
     """`multiply`, differentiable in `x` to any order and under every transform."""
+    n, offset, transpose, scale = span
     if torch.compiler.is_compiling() or _has_no_memory(x):
         out = torch.ops.torchsketch.product(x, seed, scale, *matrix, n, offset, transpose)
     elif tracked(x):
@@ -36,7 +29,7 @@ def product(
         function = _Adjoint if transpose else _Forward
         out = function.apply(x, seed.clone(), scale, matrix, n, offset)
     else:
-        out = multiply(matrix, x, seed, scale, n, offset, transpose)
+        out = multiply(matrix, x, seed, span)
     return cast(Tensor, out)
 
 
@@ -45,12 +38,13 @@ def _batched(
 ) -> tuple[Tensor, int]:
     if dims[1] is None and dims[2] is None:
         x = x.movedim(dims[0], 0)
-        return product(matrix, x.flatten(0, 1), seed, scale, *rest).unflatten(0, x.shape[:2]), 0
+        out = product(matrix, x.flatten(0, 1), seed, Span._make((*rest, scale)))
+        return out.unflatten(0, x.shape[:2]), 0
 
     def member(i: int) -> Tensor:
         pairs = zip((x, seed, scale), dims[:3], strict=True)
         own: Any = [t if t is None or dim is None else t.select(dim, i) for t, dim in pairs]
-        return product(matrix, *own, *rest)
+        return product(matrix, own[0], own[1], Span._make((*rest, own[2])))
 
     return torch.stack([member(i) for i in range(size)]), 0
 
@@ -62,7 +56,7 @@ def _linear_map(transpose: bool) -> type[torch.autograd.Function]:
             x: Tensor, seed: Tensor, scale: Tensor | None, matrix: Matrix, n: int, offset: int
         ) -> Tensor:
             # `detach` hides that the result may be a view, which autograd would not let be edited.
-            return multiply(matrix, x, seed, scale, n, offset, transpose).detach()
+            return multiply(matrix, x, seed, Span(n, offset, transpose, scale)).detach()
 
         @staticmethod
         def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
@@ -73,13 +67,13 @@ def _linear_map(transpose: bool) -> type[torch.autograd.Function]:
         @staticmethod
         def backward(ctx: Any, grad: Tensor) -> Any:
             (seed, scale), (n, offset) = ctx.saved_tensors, ctx.span
-            out = product(ctx.matrix, grad, seed, scale, n, offset, not transpose)
+            out = product(ctx.matrix, grad, seed, Span(n, offset, not transpose, scale))
             return out, None, None, None, None, None
 
         @staticmethod
         def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
             (seed, scale), (n, offset) = ctx.saved_tensors, ctx.span
-            return product(ctx.matrix, tangent, seed, scale, n, offset, transpose)
+            return product(ctx.matrix, tangent, seed, Span(n, offset, transpose, scale))
 
         @staticmethod
         def vmap(info: Any, dims: Any, *args: Any) -> tuple[Tensor, int]:
@@ -92,8 +86,7 @@ _Forward, _Adjoint = _linear_map(False), _linear_map(True)
 
 
 def _run(x: Tensor, seed: Tensor, scale: Tensor | None, *args: Any) -> Tensor:
-    out = multiply(Matrix(*args[:5]), x, seed, scale, *args[5:])
-    return out.detach()
+    return multiply(Matrix(*args[:5]), x, seed, Span._make((*args[5:], scale))).detach()
 
 
 def _shape(x: Tensor, seed: Tensor, scale: Tensor | None, *args: Any) -> Tensor:

@@ -11,7 +11,7 @@ from .._errors import MAX_ENTRIES, MAX_SKETCH_ROWS, check_limit
 from .._inputs import Array
 from .._state import Seeded
 from .._transforms import full_precision
-from ..backends import Matrix
+from ..backends import Matrix, Span
 from ..losses.form import root
 from ..problem.sparse import SparseRows
 from .autograd import product
@@ -71,7 +71,12 @@ class Sketch(Seeded):
 
     def _multiply(self, x: Tensor, n: int, offset: int, transpose: bool) -> Tensor:
         """S @ x or S^T @ x for (batch, rows, d). A sketch defines this or `_matrix`."""
-        return product(self._matrix(), x, self.seed_bits, None, n, offset, transpose)
+        return product(self._matrix(), x, self.seed_bits, Span(n, offset, transpose))
+
+    def _row(self, matrix: Matrix, like: Tensor, n: int, offset: int) -> Tensor:
+        """n entries of a matrix of one row."""
+        one = like.new_ones(1, 1, 1)
+        return product(matrix, one, self.seed_bits, Span(n, offset, True)).view(n)
 
     def _multiply_sparse(self, x: SparseRows, offset: int) -> Tensor:
         """S @ x, with only a block of x dense at a time."""

@@ -5,11 +5,13 @@ from typing import Any
 from torch import Tensor
 
 from .. import _inputs
-from ..backends import Matrix
+from ..backends import Matrix, Span
 from ..problem.sparse import SparseRows
 from .autograd import product
 from .base import Sketch, output_rows
 from .sparse import scatter
+
+_DIAGONAL = Matrix("cauchy", 1, 1.0, stream=1)
 
 
 class CauchySketch(Sketch):
@@ -30,26 +32,17 @@ class CauchySketch(Sketch):
         self.sparse = self.cheap = sparse
 
     def _matrix(self) -> Matrix:
-        return (
-            Matrix("sparse", self.m, 1.0, 1.0)
-            if self.sparse
-            else Matrix("cauchy", self.m, 1 / self.m)
-        )
-
-    def _diagonal(self, like: Tensor, n: int, offset: int) -> Tensor:
-        one_row = Matrix("cauchy", 1, 1.0, stream=1)
-        return product(one_row, like.new_ones(1, 1, 1), self.seed_bits, None, n, offset, True).view(
-            n
-        )
+        sparse, dense = Matrix("sparse", self.m, 1.0, 1.0), Matrix("cauchy", self.m, 1 / self.m)
+        return sparse if self.sparse else dense
 
     def _multiply(self, x: Tensor, n: int, offset: int, transpose: bool) -> Tensor:
-        scale = self._diagonal(x, n, offset) if self.sparse else None
-        return product(self._matrix(), x, self.seed_bits, scale, n, offset, transpose)
+        scale = self._row(_DIAGONAL, x, n, offset) if self.sparse else None
+        return product(self._matrix(), x, self.seed_bits, Span(n, offset, transpose, scale))
 
     def _multiply_sparse(self, x: SparseRows, offset: int) -> Tensor:
         if not self.sparse:
             return super()._multiply_sparse(x, offset)
-        scale = self._diagonal(x.values, x.shape[0], offset)
+        scale = self._row(_DIAGONAL, x.values, x.shape[0], offset)
         return scatter(self._matrix(), x, self.seed_bits, scale, offset)
 
     def _settings(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import _inputs
 from .._inputs import Array
-from ..backends import Matrix
+from ..backends import Matrix, Span
 from .autograd import product
 from .base import Sketch, output_rows, stacked
 
@@ -27,7 +27,7 @@ def hadamard(x: Array, dim: int = -1) -> Tensor:
     if n < 1 or n & (n - 1):
         raise ValueError(f"x must have a power-of-two length along dim, got {n}; SRHT takes any")
     seed = torch.zeros((), dtype=torch.int64, device=x.device)
-    out = product(Matrix("hadamard", n, n**-0.5), flat, seed, None, n, 0, False)
+    out = product(Matrix("hadamard", n, n**-0.5), flat, seed, Span(n, 0, False))
     return out.reshape(x.shape).to(x.dtype)
 
 
@@ -64,16 +64,12 @@ class FJLT(Sketch):
         self.nnz = nnz
 
     def _multiply(self, x: Tensor, n: int, offset: int, transpose: bool) -> Tensor:
-        rows, seed = self.m * self.nnz, self.seed_bits
-        one_row = Matrix("sparse", 1, 1.0, 1.0, stream=1)
-        signs = product(one_row, x.new_ones(1, 1, 1), seed, None, rows, 0, True)
-        signs = signs.view(self.m, self.nnz, 1)
-        mixing = Matrix("srht", rows, rows**-0.5)
+        rows, seed, span = self.m * self.nnz, self.seed_bits, Span(n, offset, transpose)
+        signs = self._row(Matrix("sparse", 1, 1.0, 1.0, stream=1), x, rows, 0)
+        signs, mixing = signs.view(self.m, self.nnz, 1), Matrix("srht", rows, rows**-0.5)
         if transpose:
-            return product(
-                mixing, (x[:, :, None] * signs).flatten(1, 2), seed, None, n, offset, True
-            )
-        mixed = product(mixing, x, seed, None, n, offset, False)
+            return product(mixing, (x[:, :, None] * signs).flatten(1, 2), seed, span)
+        mixed = product(mixing, x, seed, span)
         return torch.sum(mixed.unflatten(1, (self.m, self.nnz)) * signs, 2)
 
     def _settings(self) -> dict[str, Any]:

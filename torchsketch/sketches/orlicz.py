@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends import Matrix
+from ..backends import Matrix, Span
 from ..losses import Loss, Lp, Orlicz
 from ..problem.sparse import SparseRows
 from .autograd import product
@@ -50,10 +50,7 @@ class OrliczEmbedding(Sketch):
 
     def _diagonal(self, like: Tensor, n: int, offset: int, weights: Tensor | None = None) -> Tensor:
         """D^-1. A row of weight w gets the least of w exponentials, as w copies of it would."""
-        one_row = Matrix("exponential", 1, 1.0, stream=1)
-        draws = product(
-            one_row, like.new_ones(1, 1, 1), self.seed_bits, None, n, offset, True
-        ).view(n)
+        draws = self._row(Matrix("exponential", 1, 1.0, stream=1), like, n, offset)
         if weights is not None:
             draws = draws / weights.masked_fill(weights == 0, 1)
         form, theta = self.loss.form, self.loss.theta_like(draws)
@@ -74,9 +71,8 @@ class OrliczEmbedding(Sketch):
 
     def _stages(self) -> tuple[Matrix, Matrix]:
         assert self.m is not None and self.buckets is not None
-        return Matrix("sparse", self.buckets, 1.0, 1.0), Matrix(
-            "gaussian", self.m, self.m**-0.5, stream=2
-        )
+        mixing = Matrix("gaussian", self.m, self.m**-0.5, stream=2)
+        return Matrix("sparse", self.buckets, 1.0, 1.0), mixing
 
     def _multiply(self, x: Tensor, n: int, offset: int, transpose: bool) -> Tensor:
         scale = self._diagonal(x, n, offset)
@@ -85,14 +81,12 @@ class OrliczEmbedding(Sketch):
         (count, mixing), seed = self._stages(), self.seed_bits
         # The kernel can scale rows as it reads them, but gives no derivative for the scale.
         fused = None if isinstance(self.loss.theta, Tensor) or scale.requires_grad else scale
+        rows, buckets = Span(n, offset, transpose, fused), Span(count.m, 0, transpose)
         if transpose:
-            x = product(mixing, x, seed, None, count.m, 0, True)
-            x = product(count, x, seed, fused, n, offset, True)
+            x = product(count, product(mixing, x, seed, buckets), seed, rows)
             return x * scale[:, None] if fused is None else x
-        x = product(
-            count, x * scale[:, None] if fused is None else x, seed, fused, n, offset, False
-        )
-        return product(mixing, x, seed, None, count.m, 0, False)
+        x = x * scale[:, None] if fused is None else x
+        return product(mixing, product(count, x, seed, rows), seed, buckets)
 
     def _multiply_sparse(self, x: SparseRows, offset: int) -> Tensor:
         scale = self._diagonal(x.values, x.shape[0], offset)
@@ -100,7 +94,7 @@ class OrliczEmbedding(Sketch):
             return x.block(slice(None)) * scale[:, None]
         count, mixing = self._stages()
         counted = scatter(count, x, self.seed_bits, scale, offset)
-        return product(mixing, counted[None], self.seed_bits, None, count.m, 0, False)[0]
+        return product(mixing, counted[None], self.seed_bits, Span(count.m, 0, False))[0]
 
     def _settings(self) -> dict[str, Any]:
         form = self.loss.form

@@ -1,7 +1,6 @@
 """The direct solve of a dense problem: a back end's own, or the portable one."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,10 +42,8 @@ def solve(problem: Problem, stopping: Stopping, start: Tensor | None = None) -> 
         numbers = torch.cat([knee, unit, form.curve.limit(theta)], -1)
     blank = b.new_zeros(count, d)
     roots = blank if ridge is None else (form.ridge_curvature * ridge).sqrt()
-    shift, tol = (
-        blank if table.shift is None else table.shift,
-        stopping.rank_tol(n, d, b.dtype, ridge),
-    )
+    shift = blank if table.shift is None else table.shift
+    tol = stopping.rank_tol(n, d, b.dtype, ridge)
     tensors = table.values, b, problem.row_scale(), roots, shift, start, numbers, blank[:, 0] + tol
     stop = stopping.tol, stopping.max_iter, stopping.polish, ridge is not None, stopping.gain
     if (found := table.backend.solve(method, form.curve, tensors, (*stop, patience))) is None:
@@ -66,14 +63,16 @@ def _iterate(
     P = None if problem.ridge is None else (tail.mT @ tail)[table]
     dropped, rows = ~kept_columns(basis.T, basis.rank)[table], problem.row_scale()[table, None]
     b, theta, z = (t[table, target, None] for t in (problem.b, problem.theta, z))
-    found: Any
     if isinstance(form, Linear):
-        found = interior_point.solve(form, Q, P, dropped, b * rows, rows, theta, z, stopping)
+        live = (rows > 0).sum(-1, keepdim=True)
+        program = interior_point.Program(Q, P, dropped, b * rows, *form.slopes(theta), live)
+        found = interior_point.solve(program, z, stopping)
     else:
         Q = Q * torch.where(rows > 0, 1 / rows, 0).mT
-        space = newton.DenseSpace(Q, b * (rows > 0), rows * rows)
-        found = newton.solve(form, space, P, dropped, theta, z, stopping)
-    return Solution(*(*found[:3], basis.T[:0], basis.rank[:0], *found[3:]))
+        space = newton.DenseSpace(form, theta, Q, b * (rows > 0), rows * rows, P, dropped, n)
+        found = newton.solve(space, z, stopping)
+    x, dual, iterations, *held = found
+    return Solution(x, dual, iterations, basis.T[:0], basis.rank[:0], *held)
 
 
 def portable(problem: Problem, stopping: Stopping, start: Tensor | None = None) -> Solution:

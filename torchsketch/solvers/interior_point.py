@@ -6,15 +6,12 @@ with Q^T y = P z. Every vector is (B, 1, n) or (B, 1, d). `backends/cpu/interior
 same method as one kernel.
 """
 
-import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..losses.piecewise import Linear
-from ..problem.basis import solve_definite
+from ..problem.basis import cholesky_solve, definite_factor
 from ..problem.solution import EPS, Stopping, relative_gap
 from .driver import iterate, row_sum
 
@@ -29,8 +26,6 @@ class Program(NamedTuple):
     b: Tensor
     low: Tensor
     high: Tensor
-    reach: Tensor
-    """A bound on the distance to the optimum over the objective: two residuals' norms."""
     live: Tensor
     """How many rows have weight."""
 
@@ -48,39 +43,20 @@ class _State(NamedTuple):
     s: Tensor
     t: Tensor
     extra: Tensor
-    bound: Tensor
-    """The best lower bound on the optimum so far."""
+    miss: Tensor
+    """What is left of the start's infeasibility, as a share of the objective."""
     best: Tensor
-    """The last point that was finite."""
+    """The last point that was finite; `y` is its dual."""
     y: Tensor
-    """The dual that gave `bound`; with a ridge, the last."""
     first: Tensor
     """The objective at the start."""
 
 
-def _noise(program: Program, r: Tensor) -> Tensor:
-    size = row_sum(program.b.abs() + (program.b - r).abs())
-    return EPS * (program.high - program.low) * size
-
-
-def _lower_bound(program: Program, z: Tensor, y: Tensor, value: Tensor, slack: Tensor) -> Tensor:
-    """The dual value of y, `slack` below the objective, less what its infeasibility hides."""
-    miss = y @ program.Q if program.P is None else y @ program.Q - z @ program.P
-    rounding = 4 * EPS * y.norm(dim=-1, keepdim=True)
-    miss = (miss.norm(dim=-1, keepdim=True) - rounding).clamp_min(0)
-    distance = program.reach * value + (0 if program.P is None else 3 * value.sqrt())
-    return value - slack - miss * distance  # type: ignore[no-any-return]
-
-
-def _examine(stopping: Stopping, state: _State) -> tuple[_State, Tensor, Tensor]:
-    program, z, r, _, _, s, t, extra, bound, best, last, first = state
-    y = program.high - s
+def _examine(state: _State, stopping: Stopping) -> tuple[_State, Tensor, Tensor]:
+    program, z, r, _, _, s, t, extra, miss, best, y, first = state
     value, slack = program.cost(r, z), row_sum(torch.maximum(s * r, -t * r))
-    found = _lower_bound(program, z, y, value, slack)
-    broken = ~found.isfinite()
-    stale = broken if program.P is not None else broken | ((found < bound) & (bound > 0))
-    bound = torch.where(broken, bound, torch.maximum(bound, found))
-    gap = relative_gap(value - bound, value, _noise(program, r))
+    noise = EPS * (program.high - program.low) * row_sum(program.b.abs() + (program.b - r).abs())
+    gap, broken = relative_gap(slack + miss * value, value, noise), ~(value + slack).isfinite()
     done = gap <= stopping.tol
     extra = extra + (done | (slack <= 4 * EPS * value))
     if stopping.polish:
@@ -88,22 +64,22 @@ def _examine(stopping: Stopping, state: _State) -> tuple[_State, Tensor, Tensor]
         target = 1e-9 if program.P is None else 500 * EPS
         settled = 2 * row_sum(r.abs() * (target * program.live) > slack) >= program.live
         settled |= slack <= 16 * EPS * z.norm(dim=-1, keepdim=True)
-        done &= settled | (value <= _noise(program, r))
+        done &= settled | (value <= noise)
     done |= (extra > PATIENCE) | (slack < stopping.gain * (first - value))
-    best, y = torch.where(broken, best, z), torch.where(stale, last, y)
-    return state._replace(extra=extra, bound=bound, best=best, y=y), done | broken, gap
+    best, y = torch.where(broken, best, z), torch.where(broken, y, program.high - s)
+    return state._replace(extra=extra, best=best, y=y), done | broken, gap
 
 
 def _advance(state: _State) -> _State:
     program, z, r, u, v, s, t, *_ = state
-    Q, P, y = program.Q, program.P, program.high - s
+    Q, P, y = program.Q, program.P, state.y
     weight = 1 / (u / s + v / t)
     H = (Q.mT * weight) @ Q
-    factor = solve_definite(H if P is None else H + P, program.dropped)
+    factor = definite_factor(H if P is None else H + P, program.dropped)
 
     def direction(h: Tensor) -> tuple[Tensor, Tensor]:
         g = torch.addcmul(y, weight, h) @ Q
-        dz = factor.solve(g if P is None else g - z @ P)
+        dz = cholesky_solve(factor, g if P is None else g - z @ P)
         return dz, weight * torch.baddbmm(h, dz, Q.mT, alpha=-1)
 
     def lengths(du: Tensor, dv: Tensor, dy: Tensor, back_off: float) -> tuple[Tensor, Tensor]:
@@ -125,7 +101,8 @@ def _advance(state: _State) -> _State:
     primal, dual = lengths(du, dv, dy, 0.9995)
     z, dy = z + primal * dz, dual * dy
     r = torch.baddbmm(program.b, z, Q.mT, alpha=-1)
-    return state._replace(z=z, r=r, u=u + primal * du, v=v + primal * dv, s=s - dy, t=t + dy)
+    state = state._replace(z=z, r=r, miss=state.miss * (1 - dual))
+    return state._replace(u=u + primal * du, v=v + primal * dv, s=s - dy, t=t + dy)
 
 
 def _vertex(program: Program, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -155,40 +132,23 @@ def _vertex(program: Program, z: Tensor) -> tuple[Tensor, Tensor]:
         free = torch.where(go, free - q.mT @ q / row_sum(q * q), free)
         pivot = pivot.scatter(-1, row, torch.inf)
         active.append(torch.where(go, row, -1))
-    return z, torch.nn.functional.pad(
-        torch.cat(active, -1), (0, Q.shape[2] - len(active)), value=-1
-    )
+    active += [torch.full_like(row, -1)] * (Q.shape[2] - len(active))
+    return z, torch.cat(active, -1)
 
 
-def solve(
-    form: Linear,
-    Q: Tensor,
-    P: Tensor | None,
-    dropped: Tensor,
-    b: Tensor,
-    rows: Tensor,
-    theta: Tensor,
-    z: Tensor,
-    stopping: Stopping,
-) -> list[Tensor]:
+def solve(program: Program, z: Tensor, stopping: Stopping) -> list[Tensor]:
     """From the start z: the optimum, its dual, the iterations and (with no P) the vertex's rows."""
-    size = b.abs().amax(-1, keepdim=True)
-    size = size.masked_fill(size == 0, 1).log2().floor().exp2()
-    P, z, live = None if P is None else P * size, z / size, row_sum(rows > 0)
-    low, high = form.slopes(theta)
-    # A zero slope occurs only for the maximum, where each residual is at most twice the objective.
-    reach = torch.where(low == 0, 4 * math.sqrt(b.shape[-1]), 2 / torch.minimum(-low, high))
-    program = Program(Q, P, dropped, b / size, low, high, reach, live)
+    size = program.b.abs().amax(-1, keepdim=True)
+    size, P = size.masked_fill(size == 0, 1).log2().floor().exp2(), program.P
+    program, z = program._replace(P=None if P is None else P * size, b=program.b / size), z / size
     r = program.b - z @ program.Q.mT
     # Start on the central path of each row alone, at a scale that a few outliers do not set.
     c = (row_sum(r.abs() ** 0.25) / program.live.clamp_min(1)) ** 4
     c = 2 * c.clamp_min(torch.finfo(r.dtype).tiny ** 0.25)
     near = (c + c * c / (torch.hypot(r, c) + r.abs())) / 2
     u, v, mu = near + r.clamp_min(0), near - r.clamp_max(0), c * (program.high - program.low) / 2
-    zero = torch.zeros_like(c)
-    y, first = torch.zeros_like(r), program.cost(r, z)
-    state = _State(program, z, r, u, v, mu / u, mu / v, zero, zero, z, y, first)
-    examine = partial(_examine, stopping)
-    (z, y), iterations = iterate(state, examine, _advance, ("best", "y"), stopping)
+    y, first, miss = torch.zeros_like(r), program.cost(r, z), torch.full_like(c, r.shape[-1] ** 0.5)
+    state = _State(program, z, r, u, v, mu / u, mu / v, 0 * c, miss, z, y, first)
+    (z, y), iterations = iterate(state, _examine, _advance, ("best", "y"), stopping)
     z, *held = _vertex(program, z) if P is None and not stopping.gain else [z]
     return [z * size, y, iterations, *held]

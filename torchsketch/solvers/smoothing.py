@@ -5,13 +5,16 @@ of a norm. It is slower than the solvers made for one loss, and takes over where
 smoothing only finds the optimum: it has no part in the answer or its derivative.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from ..losses.form import root
-from ..problem.basis import basis_of, kept_columns, solve_definite
+from ..problem.basis import basis_of, cholesky_solve, definite_factor, kept_columns
 from ..problem.problem import Problem, stacked
 from ..problem.solution import EPS, Reduction, Solution, Stopping
+from ..problem.table import Table
 from .driver import row_sum, search
 
 PATIENCE = 40
@@ -52,6 +55,12 @@ def _smoothing(problem: Problem, r: Tensor, budget: Tensor) -> Tensor:
     return torch.cat(mu, -1).clamp_min(EPS**4)
 
 
+def _slope(problem: Problem, line: tuple[Tensor, ...], t: Tensor) -> tuple[Tensor, Tensor]:
+    (z, dz, P, r, u, mu, decrement), w = line, problem.w[:, None]
+    fall = row_sum(problem.form.smoothed(r - t * u, w, problem.theta, mu, mu).score * u)
+    return (slope := row_sum((z + t * dz) @ P * dz) - fall), slope <= 0.1 * decrement
+
+
 def solve(given: Problem, stopping: Stopping) -> Solution:
     """For a dense problem with no maximum in it."""
     given, poison = given.finite()
@@ -73,12 +82,9 @@ def solve(given: Problem, stopping: Stopping) -> Solution:
         size = torch.hypot(r, mu)
         bend = torch.maximum(1 - r / size * cosine, (mu / size) ** 2 / 2) / size
         local = form.smoothed(r, w, theta, mu, bend)
-        g, H = local.score @ Q - z @ P, (Q.mT[:, None] * local.curvature[..., None, :]) @ Q[:, None]
-        for left, right in local.pairs:
-            cross = (left @ Q)[..., None] * (right @ Q)[..., None, :]
-            H = H - cross - cross.mT
-        factor = solve_definite((H + P[:, None]).flatten(0, 1), dropped)
-        dz = factor.solve(g.flatten(0, 1)[:, None]).view_as(g).nan_to_num(0, 0, 0)
+        g, H = local.score @ Q - z @ P, Table(Q, Q.dtype).hessian(None, local)
+        factor = definite_factor((H + P[:, None]).flatten(0, 1), dropped)
+        dz = cholesky_solve(factor, g.flatten(0, 1)[:, None]).view_as(g).nan_to_num(0, 0, 0)
         u, decrement, arrived = dz @ Q.mT, row_sum(g * dz), level <= floor
         dual = torch.where(done, dual, ((local.score - local.times(u)) / w).nan_to_num(0, 0, 0))
         relative, previous, waited = decrement / (level * value), relative, waited + arrived
@@ -90,15 +96,7 @@ def solve(given: Problem, stopping: Stopping) -> Solution:
         if finished:
             x = basis.coefficients(z) + poison
             return lift(Solution(x, dual, iterations[..., 0], basis.T, basis.rank))
-
-        def trial(
-            t: Tensor, state: tuple[Tensor, ...] = (z, dz, r, u, mu, decrement)
-        ) -> tuple[Tensor, Tensor]:
-            z, dz, r, u, mu, decrement = state
-            fall = row_sum(form.smoothed(r - t * u, w, theta, mu, mu).score * u)
-            slope = row_sum((z + t * dz) @ P * dz) - fall
-            return slope, slope <= 0.1 * decrement
-
+        trial = partial(_slope, problem, (z, dz, P, r, u, mu, decrement))
         t, length = search(trial, length, decrement, 4, problem.table.backend.on_host)
         z, iterations = z + t.masked_fill(done, 0) * dz, iterations + ~done
         # Like any interior dual, the estimate must not reach the edge of its range at once.

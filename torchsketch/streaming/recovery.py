@@ -83,10 +83,8 @@ def recover(layout: Layout, state: Tensor) -> tuple[Tensor, Tensor]:
         for _ in range(_PEELS):
             new = level.heavy(floor)
             new = new[~torch.isin(new, taken)]
-            taken, found = (
-                torch.cat([taken, new]),
-                torch.cat([found, rows.new_zeros(len(new), rows.shape[1])]),
-            )
+            taken = torch.cat([taken, new])
+            found = torch.cat([found, rows.new_zeros(len(new), rows.shape[1])])
             rates = torch.cat([rates, rates.new_full((len(new),), layout.positions / cutoff)])
             # With the others gone from its buckets, every row's estimate improves.
             inside = taken < cutoff

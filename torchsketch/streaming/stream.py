@@ -29,9 +29,8 @@ _LARGEST = 1e150
 @contextlib.contextmanager
 def _whole() -> Iterator[None]:
     """Hold back Ctrl-C, which would otherwise leave an update in some tables and not in others."""
-    if threading.current_thread() is not threading.main_thread() or not callable(
-        handler := signal.getsignal(signal.SIGINT)
-    ):
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
     held: list[Any] = []
@@ -76,26 +75,16 @@ class StreamingRegression(Versioned):
         seed: int | None = 0,
     ) -> None:
         super().__init__()
-        n, d, loss = (
-            _inputs.integer("n", n, 1),
-            _inputs.integer("d", d, 1),
-            L1() if loss is None else loss,
-        )
+        n, d = _inputs.integer("n", n, 1), _inputs.integer("d", d, 1)
+        loss = L1() if loss is None else loss
         if not (isinstance(loss, Quantile) or (isinstance(loss, Lp) and loss.p <= 2)):
             raise ValueError(f"loss must be L1, Lp with 1 <= p <= 2, or Quantile; got {loss!r}")
         check_limit("n", n, MAX_STREAM_ROWS, "number the rows consecutively")
-        size = (
-            3000 * (d + 1) if size is None else _inputs.integer("size", size, least_size(n, d + 1))
-        )
-        size = min(size, n)
+        size = None if size is None else _inputs.integer("size", size, least_size(n, d + 1))
+        size = min(size or 3000 * (d + 1), n)
         check_limit("size * (d + 1)", size * (d + 1), MAX_ENTRIES // 2, "use a smaller size")
-        self.n, self.d, self.size, self.loss, self.seed = (
-            n,
-            d,
-            size,
-            loss,
-            _inputs.seed_or_draw(seed),
-        )
+        self.n, self.d, self.size, self.loss = n, d, size, loss
+        self.seed = _inputs.seed_or_draw(seed)
         self._layout = Layout.of(n, d + 1, size, self.seed)
         self.register_buffer("state", torch.zeros(size, d + 1, dtype=torch.float64))
 
@@ -118,18 +107,16 @@ class StreamingRegression(Versioned):
             value = torch.arange(value.start, value.stop, value.step, device=self.state.device)
         unsigned = getattr(getattr(value, "dtype", None), "kind", None) == "u"
         index = _inputs.as_tensor(name, value.astype("int64") if unsigned else value)
-        if index.ndim > 1 or (
-            index.numel() and (index.is_floating_point() or index.dtype == torch.bool)
-        ):
+        whole = not (index.is_floating_point() or index.dtype == torch.bool)
+        if index.ndim > 1 or (index.numel() and not whole):
             raise ValueError(
                 f"{name} must be integers along one axis, "
                 f"got {index.dtype} of shape {tuple(index.shape)}"
             )
         index = index.to(self.state.device, torch.int64)
         if index.numel() and not 0 <= (ends := index.aminmax()).min <= ends.max < bound:
-            _inputs.require(
-                name, index, (index >= 0) & (index < bound), f"between 0 and {bound - 1}"
-            )
+            inside = (index >= 0) & (index < bound)
+            _inputs.require(name, index, inside, f"between 0 and {bound - 1}")
         return index
 
     def _values(self, name: str, value: Array, shape: tuple[int, ...]) -> Tensor:
@@ -141,14 +128,13 @@ class StreamingRegression(Versioned):
         flat = values.flatten() if values.ndim < 2 or values.stride(0) > 1 else values.T.flatten()
         if not float(flat @ flat) <= _LARGEST**2:
             _inputs.require_finite(name, values, 2, labels)
-            _inputs.require(
-                name, values, values.abs().double() <= _LARGEST, f"at most {_LARGEST:g} in size"
-            )
+            small = values.abs().double() <= _LARGEST
+            _inputs.require(name, values, small, f"at most {_LARGEST:g} in size")
         return values
 
     def _add(self, index: Tensor, columns: Tensor | None, A: Tensor, b: Tensor) -> None:
         with _whole():
-            backend_for(self.state).ingest(self._layout, self.state, index, columns, A, b)
+            backend_for(self.state).ingest(self._layout, self.state, (index, columns, A, b))
 
     @eager
     def update(self, rows: Array, A_rows: Array, b_rows: Array) -> Self:

@@ -6,8 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from ..generator import root
-from ..interface import Backend, Matrix, RowLoop, Span, TablePasses
+from ..interface import Backend, Matrix, RowLoop, TablePasses, Update
 from ..levels import Layout
+from ..portable.sketches import Span
 from .jit import threads  # noqa: F401  # It must be loaded before any fork, to notice one.
 
 
@@ -15,29 +16,27 @@ class CPU(Backend):
     on_host = True
 
     def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
-        (kind, m, factor, parameter, stream), (scale, n, offset, transpose) = matrix, span
+        (kind, m, factor, parameter, stream), transpose = matrix, span.transpose
         key, x = root(int(seed), stream), x.resolve_neg()
         if kind == "sparse":
             from .sparse import sparse
 
-            return sparse(x, key, scale, factor, m, int(parameter), n, offset, transpose)
+            return sparse(x, key, factor, m, int(parameter), span)
         if kind in ("srht", "hadamard"):
             from .hadamard import srht
 
-            return srht(x, key if kind == "srht" else None, factor, m, n, offset, transpose)
+            return srht(x, key if kind == "srht" else None, factor, m, span)
         from .dense import dense
 
-        out = dense(x * factor if transpose else x, key, kind, m, parameter, n, offset, transpose)
+        out = dense(x * factor if transpose else x, key, kind, m, parameter, span)
         return out if transpose else out.mul_(factor)
 
-    def ingest(
-        self, layout: Layout, state: Tensor, index: Tensor, at: Tensor | None, A: Tensor, b: Tensor
-    ) -> None:
+    def ingest(self, layout: Layout, state: Tensor, update: Update) -> None:
         if not (layout.keys and state.is_contiguous()):
-            return super().ingest(layout, state, index, at, A, b)
+            return super().ingest(layout, state, update)
         from .levels import ingest
 
-        return ingest(layout, state, index, at, A, b)
+        return ingest(layout, state, *update)
 
     def candidates(self, layout: Layout, level: int, heavy: Tensor) -> Tensor:
         from .levels import candidates
@@ -59,9 +58,7 @@ class CPU(Backend):
 
         return over_rows(curve, theta, w) if curve.traceable else None
 
-    def solve(
-        self, method: str, curve: Any, tensors: Sequence[Any], stop: tuple[Any, ...]
-    ) -> list[Any] | None:
+    def solve(self, method: str, curve: Any, tensors: Sequence[Any], stop: Any) -> Any:
         # A kernel runs a problem on one thread. Past these sizes, LAPACK on all of them is faster.
         (_, n, d), k = tensors[0].shape, tensors[1].shape[1]
         if method == "least_squares":

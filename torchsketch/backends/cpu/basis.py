@@ -9,8 +9,7 @@ import math
 from typing import Any
 
 from .jit.compiler import routine
-from .jit.simd import Pointer
-from .jit.tracing import traced
+from .jit.tracing import Pointer, traced
 from .linalg import dot, fill, peak, pull, remove, subtract
 
 Frame = tuple[Pointer, Pointer, Pointer, Pointer, Pointer, Pointer, int, int, int, int]
@@ -127,22 +126,13 @@ def coordinates(frame: Frame, rank: int, x: Pointer, z: Pointer) -> None:
 
 
 @routine
-def factor(
-    frame: Frame,
-    A: Pointer,
-    strides: tuple[int, int],
-    roots: Pointer,
-    shift: Pointer,
-    tol: float,
-    spare: Pointer,
-    T: Pointer,
-) -> int:
+def factor(frame: Frame, table: Any, tol: float, spare: Pointer, T: Pointer) -> int:
     """Load A times `rows`, over the diagonal `roots`; orthonormalise; write the basis T.
 
     Returns the rank, or -1 if A is not finite.
     """
     Q, _R, P, _scale, order, rows, pitch, n, width, d = frame
-    tail = (n + 7) // 8 * 8
+    (A, strides, roots, shift), tail = table, (n + 7) // 8 * 8
     for first in range(0, n, 64):
         for j in range(d):
             for i in range(first, min(n, first + 64)):

@@ -1,9 +1,12 @@
 """Dense sketches: a kernel fills a cache-sized block of the matrix, and BLAS multiplies by it."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..generator import DISTRIBUTIONS
+from ..portable.sketches import Span
 from .generator import cauchy, child, children, exponential, gaussian, stable
 from .jit.compiler import kernel
 from .jit.memory import Buffer, allocate, buffer, pointers
@@ -14,19 +17,9 @@ _GAUSSIAN, _CAUCHY, _STABLE = map(list(DISTRIBUTIONS).index, ("gaussian", "cauch
 
 
 @kernel
-def _fill(
-    buffers: tuple[Buffer],
-    kind: int,
-    key: int,
-    p: float,
-    offset: int,
-    hashes: int,
-    pitch: int,
-    start: int,
-    stop: int,
-) -> None:
+def _fill(buffers: tuple[Buffer], given: Any, offset: int, start: int, stop: int) -> None:
     """Fill columns 16 `start` to 16 `stop` of a block whose rows lie `pitch` apart."""
-    (out,) = pointers(buffers)
+    (out,), (kind, key, p, hashes, pitch) = pointers(buffers), given
     for i in range(16 * start, 16 * stop, lanes(out)):
         columns = children(key, offset + i, out)
         if kind == _GAUSSIAN:
@@ -47,11 +40,9 @@ def _fill(
                 store(out, j * pitch + i, exponential(child(columns, j), out))
 
 
-def dense(
-    x: Tensor, key: int, kind: str, m: int, p: float, n: int, offset: int, transpose: bool
-) -> Tensor:
+def dense(x: Tensor, key: int, kind: str, m: int, p: float, span: Span) -> Tensor:
     """As `portable.dense`."""
-    batch, _, d = x.shape
+    (batch, _, d), (n, offset, transpose, _) = x.shape, span
     per_hash = DISTRIBUTIONS[kind][1]
     hashes, code = -(-m // per_hash), list(DISTRIBUTIONS).index(kind)
     width = min(-(-n // 16), max(8, (1 << 14) // m)) * 16
@@ -63,7 +54,7 @@ def dense(
         count = min(width, n - first)
 
         def task(start: int, stop: int, column: int = offset + first) -> None:
-            _fill(buffers, code, key, p, column, hashes, pitch, start, stop)
+            _fill(buffers, (code, key, p, hashes, pitch), column, start, stop)
 
         parallel(task, -(-count // 16), 2 * m * count)
         matrix, rows = block[:m, :count], slice(first, first + count)

@@ -1,10 +1,10 @@
-"""The formulas of `_kernels/generator.py`, for scalars and vectors inside kernels."""
+"""The formulas of `backends/generator.py`, for scalars and vectors inside kernels."""
 
 from typing import Any
 
 from ..generator import GOLDEN, MIX_1, MIX_2
-from .jit.simd import Pointer, Vector, exp, log, minimum, quarter_sine, sqrt, zeros
-from .jit.tracing import F32, I32, I64, traced
+from .jit.simd import exp, log, minimum, quarter_sine, sqrt, zeros
+from .jit.tracing import F32, I32, I64, Pointer, Vector, traced
 
 
 @traced

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from .. import generator
+from ..portable.sketches import Span
 from .generator import children, parity, with_sign
 from .jit.compiler import kernel, routine
 from .jit.memory import Buffer, allocate, buffer, pointers, scratch
-from .jit.simd import Pointer, Vector, lanes, load, load_first, prefetch, store, store_first, zeros
+from .jit.simd import lanes, load, load_first, prefetch, store, store_first, zeros
 from .jit.threads import parallel
-from .jit.tracing import traced
+from .jit.tracing import Pointer, Vector, traced
 from .tiling import add_parts, by_rows, partial_sums, row_parts
 
 _LEVEL_1 = 256
@@ -44,9 +45,7 @@ def _butterflies(v: list[Vector], p: Pointer, stride: Any) -> None:
 
 
 def _radix(count: int) -> Any:
-    return traced(
-        lambda p, stride: _butterflies([load(p, stride * i) for i in range(count)], p, stride)
-    )
+    return traced(lambda p, at: _butterflies([load(p, at * i) for i in range(count)], p, at))
 
 
 _radix_2, _radix_4, _radix_8, _radix_16 = map(_radix, (2, 4, 8, 16))
@@ -92,21 +91,11 @@ def _signs(out: Pointer, count: int, key: int, base: int, factor: float, random:
 
 
 @kernel
-def _across(
-    buffers: tuple[Buffer, ...],
-    shape: tuple[int, ...],
-    strides: tuple[int, ...],
-    hashing: tuple[int, ...],
-    factor: float,
-    flags: tuple[bool, ...],
-    start: int,
-    stop: int,
-) -> None:
+def _across(buffers: Any, shape: Any, strides: Any, setup: Any, start: int, stop: int) -> None:
     """Vectors run across a slab of columns. Tasks are (part of the blocks, member, slab)."""
     x, out, rows, work, signs = pointers(buffers)
     batch, n, d, parts, size, slab = shape
-    key, offset, m = hashing
-    transpose, random = flags
+    key, offset, m, factor, transpose, random = setup
     step, pitch, slabs = lanes(x), strides[1], -(-d // slab)
     origin = offset - offset % size
     blocks = -(-(offset + n - origin) // size)
@@ -162,21 +151,11 @@ def _across(
 
 
 @kernel
-def _down(
-    buffers: tuple[Buffer, ...],
-    shape: tuple[int, ...],
-    strides: tuple[int, ...],
-    hashing: tuple[int, ...],
-    factor: float,
-    flags: tuple[bool, ...],
-    start: int,
-    stop: int,
-) -> None:
+def _down(buffers: Any, shape: Any, strides: Any, setup: Any, start: int, stop: int) -> None:
     """Vectors run down one column. Tasks are (part of the blocks, group of columns)."""
     x, out, rows, work, signs = pointers(buffers)
     batch, n, d, parts, size, group = shape
-    key, offset, m = hashing
-    transpose, random = flags
+    key, offset, m, factor, transpose, random = setup
     step, pitch, groups = lanes(x), strides[1], -(-batch * d // group)
     origin = offset - offset % size
     blocks = -(-(offset + n - origin) // size)
@@ -227,11 +206,9 @@ def _rows(key: int, m: int) -> Buffer:
     return buffer(generator.hadamard_rows(key, m, torch.device("cpu")))
 
 
-def srht(
-    x: Tensor, key: int | None, factor: float, m: int, n: int, offset: int, transpose: bool
-) -> Tensor:
+def srht(x: Tensor, key: int | None, factor: float, m: int, span: Span) -> Tensor:
     """As `portable.srht`, times `factor`. With no `key`: the first m rows, and no signs."""
-    batch, _, d = x.shape
+    (batch, _, d), (n, offset, transpose, _) = x.shape, span
     tall = allocate((batch, n, d), x.dtype) if transpose else x
     step, across = 64 // x.element_size(), by_rows(tall)
     size = 1 << (max(16, min(n, max(m, 256 if across else _LEVEL_1 * step))) - 1).bit_length()
@@ -246,13 +223,13 @@ def srht(
     short = x.contiguous() if transpose else partial_sums(x, parts, m)
     rows = buffer(torch.arange(m, device="cpu")) if key is None else _rows(key, m)
     buffers, shape = (buffer(tall), buffer(short), rows), (batch, n, d, parts, size, share)
-    hashing = 0 if key is None else generator.subkey(key, 0), offset, m
-    flags = transpose, key is not None
+    signs = 0 if key is None else generator.subkey(key, 0)
+    setup = signs, offset, m, factor, transpose, key is not None
     run = _across if across else _down
 
     def task(start: int, stop: int) -> None:
         work = scratch(size * (share + 1 if across else 1), x.dtype), scratch(size, x.dtype)
-        run(buffers + work, shape, tall.stride(), hashing, factor, flags, start, stop)
+        run(buffers + work, shape, tall.stride(), setup, start, stop)
 
     parallel(task, tasks * parts, batch * d * (n + m))
     return tall if transpose else add_parts(short)

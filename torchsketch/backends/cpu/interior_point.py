@@ -5,21 +5,9 @@ from typing import Any
 
 from .basis import Frame
 from .jit.compiler import routine
-from .jit.simd import Pointer, absolute, largest, load, maximum, sqrt, store, total, where, zeros
-from .jit.tracing import traced
-from .linalg import (
-    EPS,
-    Table,
-    add,
-    add_gram,
-    cholesky,
-    cholesky_solve,
-    dot,
-    fill,
-    product,
-    pull,
-    subtract,
-)
+from .jit.simd import largest, load, sqrt, store, total, where, zeros
+from .jit.tracing import Pointer, traced
+from .linalg import EPS, add, add_gram, cholesky, cholesky_solve, dot, fill, product, pull, subtract
 
 
 @traced
@@ -29,28 +17,12 @@ def split(p: Pointer, step: int) -> list[Pointer]:
 
 
 @routine
-def relative_gap(excess: float, value: float, noise: float) -> float:
-    excess = (excess if excess < value else value) - noise
-    return 0.0 if excess <= 0 else excess / max(value - noise - excess, 0.0)
-
-
-@routine
 def typical(r: Pointer, w: Pointer, rows: int) -> float:
     """A weighted mean size of r that a few outliers do not set."""
     roots, mass = zeros(r), zeros(r)
     for i in range(0, rows, 8):
-        roots, mass = roots + sqrt(sqrt(absolute(load(r, i)))) * load(w, i), mass + load(w, i)
+        roots, mass = roots + sqrt(sqrt(abs(load(r, i)))) * load(w, i), mass + load(w, i)
     return float((total(roots) / (total(mass) + 1e-300)) ** 4)
-
-
-@routine
-def _cost(b: Pointer, r: Pointer, rows: int, low: float, high: float) -> tuple[float, float]:
-    """The loss, and its rounding error."""
-    value, size = zeros(r), zeros(r)
-    for i in range(0, rows, 8):
-        ri, bi = load(r, i), load(b, i)
-        value, size = value + maximum(ri * low, ri * high), size + absolute(bi) + absolute(bi - ri)
-    return total(value), EPS * (high - low) * total(size)
 
 
 @routine
@@ -59,9 +31,8 @@ def _nearest(r: Pointer, u: Pointer, side: Pointer, pivot: Pointer, rows: int, s
     best, index = zeros(r) + math.inf, zeros(r)
     for i in range(0, rows, 8):
         ui = load(u, i)
-        distance = where(
-            load(side, i) * ui * -sign > load(pivot, i), absolute(load(r, i) / ui), math.inf
-        )
+        toward = load(side, i) * ui * -sign > load(pivot, i)
+        distance = where(toward, abs(load(r, i) / ui), math.inf)
         index = where(distance < best, zeros(r) + i, index)
         best = where(distance < best, distance, best)
     store(u, rows, best)
@@ -74,9 +45,7 @@ def _nearest(r: Pointer, u: Pointer, side: Pointer, pivot: Pointer, rows: int, s
 
 
 @routine
-def _vertex(
-    table: Table, width: int, z: Pointer, slopes: tuple[float, float], work: Any, active: Pointer
-) -> None:
+def _vertex(table: Any, width: int, z: Pointer, slopes: Any, work: Any, active: Pointer) -> None:
     Q, pitch, rows, d = table
     r, nothing, vectors, free, short = work
     side, pivot, u, y = split(vectors, pitch)
@@ -102,7 +71,7 @@ def _vertex(
             fill(spare, d, 0.0)
             spare[widest] = 1.0
         product(free, width, d, spare, p)
-        add(nothing, p, 1 / math.sqrt(dot(p, p, d)), d, p)
+        add(nothing, p, 1 / sqrt(dot(p, p, d)), d, p)
         subtract(table, p, nothing, u)
         row = _nearest(r, u, side, pivot, rows, 1.0)
         row = row if row >= 0 else _nearest(r, u, side, pivot, rows, -1.0)
@@ -122,14 +91,11 @@ def _vertex(
 
 
 @routine
-def interior_point(
-    frame: Frame, rank: int, work: Any, loss: tuple[float, ...], stop: Any, active: Pointer
-) -> tuple[float, int]:
+def interior_point(frame: Frame, rank: int, work: Any, loss: Pointer, stop: Any, held: Any) -> Any:
     """Improve z in place, and return an estimate of the gap, and the iterations."""
     Q, _R, P, _scale, _order, scale, pitch, n, width, _d = frame
     vectors, H, short = work
-    low, high = loss
-    reach = 4 * math.sqrt(float(n)) if low == 0 else 2 / min(-low, high)
+    low, high = loss[0], loss[1]
     tol, max_iter, polish, ridged, gain, patience = stop
     b, dual, r, nothing = split(vectors, pitch)
     u, v, s, t = split(vectors + 4 * pitch, pitch)
@@ -145,25 +111,24 @@ def interior_point(
     live, c = dot(h, h, rows), 2 * max(typical(r, h, rows), 1e-77)
     for i in range(0, rows, 8):
         ri = load(r, i)
-        near = (c + c * c / (sqrt(ri * ri + c * c) + absolute(ri))) * 0.5
-        store(u, i, near + maximum(ri, 0.0))
-        store(v, i, near + maximum(ri * -1.0, 0.0))
+        near = (c + c * c / (sqrt(ri * ri + c * c) + abs(ri))) * 0.5
+        store(u, i, near + max(ri, 0.0))
+        store(v, i, near + max(ri * -1.0, 0.0))
         store(s, i, c * (high - low) / 2 / load(u, i))
         store(t, i, c * (high - low) / 2 / load(v, i))
     add(z, z, 0.0, d, best)
-    fill(dual, rows, 0.0)
-    bound, gap, extra, iteration, first = 0.0, math.inf, 0, 0, 0.0
+    miss, gap, extra, iteration, first = sqrt(float(n)), math.inf, 0, 0, 0.0
     while True:
-        slacks, pairs, squares = zeros(r), zeros(r), zeros(r)
+        slacks, pairs, values, sizes = zeros(r), zeros(r), zeros(r), zeros(r)
         for i in range(0, rows, 8):
             ri, si, ti, ui, vi = load(r, i), load(s, i), load(t, i), load(u, i), load(v, i)
-            store(y, i, high - si)
             store(weight, i, si * ti / (ui * ti + vi * si))
             store(h, i, high - si + load(weight, i) * ri)
-            slacks, pairs = slacks + maximum(si * ri, ti * ri * -1.0), pairs + ui * si + vi * ti
-            squares = squares + (high - si) * (high - si)
-        slack, now = total(slacks), total(pairs)
-        value, noise = _cost(b, r, rows, low, high)
+            slacks, pairs = slacks + max(si * ri, ti * ri * -1.0), pairs + ui * si + vi * ti
+            values = values + max(ri * low, ri * high)
+            sizes = sizes + abs(load(b, i)) + abs(load(b, i) - ri)
+        slack, now, value = total(slacks), total(pairs), total(values)
+        noise = EPS * (high - low) * total(sizes)
         if ridged:
             product(P, width, d, z, Pz)
             value += dot(z, Pz, d) / 2
@@ -172,21 +137,15 @@ def interior_point(
         add(z, z, 0.0, d, best)
         first = first if iteration else value
         max_iter = iteration if slack < gain * (first - value) else max_iter
-        if ridged or slack <= tol * value + noise or iteration >= max_iter:
-            pull(table, y, g)
-            add(g, Pz, -1.0, d, g)
-            miss = max(math.sqrt(dot(g, g, d)) - 4 * EPS * math.sqrt(total(squares)), 0.0)
-            distance = reach * value + (3 * math.sqrt(value) if ridged else 0.0)
-            if ridged or bound <= 0 or value - slack - miss * distance > bound:
-                add(y, y, 0.0, rows, dual)
-            bound = max(bound, value - slack - miss * distance)
-        gap = relative_gap(value - bound, value, noise)
-        done = gap <= tol
+        for i in range(0, rows, 8):
+            store(dual, i, high - load(s, i))
+        gap = max(slack + miss * value - noise, 0.0) / max(value - slack, 1e-300)
+        done = gap <= tol or value <= noise
         extra += done or slack <= 4 * EPS * value
-        if done and polish and value > noise and slack > 16 * EPS * math.sqrt(dot(z, z, d)):
+        if done and polish and value > noise and slack > 16 * EPS * sqrt(dot(z, z, d)):
             level, count = slack / ((500 * EPS if ridged else 1e-9) * live), zeros(r)
             for i in range(0, rows, 8):
-                count = count + where(absolute(load(r, i)) > level, zeros(r) + 2.0, 0.0)
+                count = count + where(abs(load(r, i)) > level, zeros(r) + 2.0, 0.0)
             done = total(count) >= live
         if done or extra > patience or iteration >= max_iter:
             break
@@ -208,11 +167,11 @@ def interior_point(
                 change = load(weight, i) * (load(dy, i) - up + down)
                 both = change / (si * ti)
                 du, dv = both * ti - 1.0, both * si * -1.0 - 1.0  # As shares of u and v.
-                duals = maximum(duals, maximum(du, dv) + 1.0)
+                duals = max(duals, max(du, dv) + 1.0)
                 if corrector:
                     inverse = 1.0 / (ui * vi)
                     du, dv = du + up * vi * inverse, dv + down * ui * inverse
-                primals = maximum(primals, maximum(du * -1.0, dv * -1.0))
+                primals = max(primals, max(du * -1.0, dv * -1.0))
                 store(dy, i, change)
                 store(above, i, du * ui)
                 store(below, i, dv * vi)
@@ -241,10 +200,11 @@ def interior_point(
         add(s, dy, -step, rows, s)
         add(t, dy, step, rows, t)
         add(z, dz, primal, d, z)
+        miss *= 1 - step
         subtract(table, z, b, r)
 
     add(best, best, 0.0, d, z)
-    subtract(table, z, b, r)
     if not ridged and gain == 0:
-        _vertex(table, width, z, (low, high), (r, nothing, u, H, short + 5 * width), active)
+        subtract(table, z, b, r)
+        _vertex(table, width, z, (low, high), (r, nothing, u, H, short + 5 * width), held)
     return gap, iteration

@@ -1,4 +1,4 @@
-"""The loops of `_kernels/levels.py` as kernels."""
+"""The loops of `backends/levels.py` as kernels."""
 
 from typing import Any
 
@@ -10,19 +10,9 @@ from ..levels import REPETITIONS, ROUNDS, Layout
 from .generator import below, child, with_sign
 from .jit.compiler import kernel, routine
 from .jit.memory import Buffer, buffer, pointers, scratch
-from .jit.simd import (
-    Pointer,
-    load,
-    load_doubles,
-    load_first,
-    prefetch,
-    store,
-    store_first,
-    where,
-    zeros,
-)
+from .jit.simd import load, load_doubles, load_first, prefetch, store, store_first, where, zeros
 from .jit.threads import parallel
-from .jit.tracing import F64, traced
+from .jit.tracing import F64, Pointer, traced
 from .linalg import fill
 
 CHUNK = 256
@@ -111,10 +101,9 @@ def _ingest(buffers: tuple[Buffer, ...], shape: Any, layout: Any, start: int, st
             size = kept if level else size
             for repetition in range(start, min(stop, REPETITIONS) if level < levels else 0):
                 table = level * REPETITIONS + repetition
+                key = keys[2 * ROUNDS + 1 + table]
                 for i in range(0, size, 8 * _WAYS):
-                    _hash(
-                        position + i, keys[2 * ROUNDS + 1 + table], buckets, rows + i, factors + i
-                    )
+                    _hash(position + i, key, buckets, rows + i, factors + i)
                 _add(state + (rough + table * buckets) * width, width, placed, size, values)
         if stop > REPETITIONS:
             fill(factors, size, 1.0)
@@ -145,13 +134,10 @@ def _scan(buffers: tuple[Buffer, ...], buckets: int, first: int, last: int) -> i
     heavy, keys, out = pointers(buffers)
     found = 0
     for position in range(first, last):
-        repetition = 0
-        while (
-            repetition < REPETITIONS
-            and heavy[repetition * buckets + below(child(keys[repetition], position), buckets)]
-        ):
-            repetition += 1
-        if repetition == REPETITIONS:
+        for repetition in range(REPETITIONS):
+            if not heavy[repetition * buckets + below(child(keys[repetition], position), buckets)]:
+                break
+        else:
             out[found] = position
             found += 1
     return found
@@ -166,10 +152,8 @@ def candidates(layout: Layout, level: int, heavy: Tensor) -> Tensor:
     def task(start: int, stop: int) -> None:
         out = scratch(step, torch.int64)
         for part in range(start, stop):
-            count = _scan(
-                (*buffers, out), layout.buckets, part * step, min(cutoff, (part + 1) * step)
-            )
-            found[part] = out[:count].copy()
+            ends = part * step, min(cutoff, (part + 1) * step)
+            found[part] = out[: _scan((*buffers, out), layout.buckets, *ends)].copy()
 
     parallel(task, -(-cutoff // step), 4 * cutoff)
     return torch.from_numpy(np.concatenate([found[part] for part in sorted(found)]))

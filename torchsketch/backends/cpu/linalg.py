@@ -4,25 +4,11 @@ A table is (Q, pitch, rows, columns): column j starts at Q + j * pitch. It has z
 multiple of eight rows and of four columns, so no loop here needs a remainder.
 """
 
-import math
 from typing import Any
 
 from .jit.compiler import routine
-from .jit.simd import (
-    Pointer,
-    Vector,
-    absolute,
-    largest,
-    load,
-    load_first,
-    maximum,
-    store,
-    store_first,
-    total,
-    totals,
-    zeros,
-)
-from .jit.tracing import traced
+from .jit.simd import largest, load, load_first, sqrt, store, store_first, total, totals, zeros
+from .jit.tracing import Pointer, Vector, traced
 
 Table = tuple[Pointer, int, int, int]
 EPS = 2.0**-52
@@ -140,7 +126,7 @@ def cholesky(H: Pointer, width: int, d: int) -> None:
         row = H + j * width
         for k in range(j):
             row[k] = (row[k] - dot(row, H + k * width, k)) * H[k * width + k]
-        row[j] = 1 / math.sqrt(max(row[j] + jitter - dot(row, row, j), jitter) + 1e-300)
+        row[j] = 1 / sqrt(max(row[j] + jitter - dot(row, row, j), jitter) + 1e-300)
 
 
 @routine
@@ -167,7 +153,7 @@ def peak(p: Pointer, rows: int) -> float:
     """The largest absolute entry, or NaN if any is not finite."""
     top, poison = zeros(p), zeros(p)
     for i in range(0, rows, 8):
-        top, poison = maximum(top, absolute(load(p, i))), poison + load(p, i) * 0.0
+        top, poison = max(top, abs(load(p, i))), poison + load(p, i) * 0.0
     return float(largest(top) + total(poison))
 
 
@@ -179,4 +165,4 @@ def remove(target: Pointer, q: Pointer, amount: float, factor: float, rows: int)
         value = load(target, i) * factor - load(q, i) * amount
         store(target, i, value)
         sums = sums + value * value
-    return math.sqrt(total(sums))
+    return float(sqrt(total(sums)))

@@ -3,33 +3,20 @@
 import math
 from typing import Any
 
+from . import linalg
 from .basis import Frame
-from .interior_point import relative_gap, split, typical
+from .interior_point import split, typical
 from .jit.compiler import routine
-from .jit.simd import Pointer, load, store, where, zeros
-from .linalg import (
-    EPS,
-    add,
-    add_gram,
-    cholesky,
-    cholesky_solve,
-    dot,
-    fill,
-    multiply,
-    peak,
-    product,
-    pull,
-    subtract,
-)
-from .rowwise import Curve, along, duality, expand
+from .jit.simd import load, store, where, zeros
+from .jit.tracing import Pointer
+from .linalg import add, add_gram, cholesky, cholesky_solve, dot, fill, peak, pull, subtract
+from .rowwise import Curve, along, expand
 
-TRIALS = 6
+EPS, TRIALS = linalg.EPS, 6
 
 
 @routine
-def _rescaled(
-    curve: Curve, vectors: tuple[Pointer, ...], rows: int, sigma: float, mu: float, tol: float
-) -> float:
+def _rescaled(curve: Curve, vectors: Any, rows: int, sigma: float, mu: float, tol: float) -> float:
     """The root of sum w f(r / sigma) = 1, by Newton's method in logarithms inside a bracket."""
     if curve[2] == math.inf:  # One step is exact, and from the largest residual nothing overflows.
         sigma, tol = peak(vectors[0], rows) + mu + 1e-300, math.inf
@@ -49,19 +36,17 @@ def _rescaled(
 
 
 @routine
-def newton(
-    frame: Frame, rank: int, work: Any, curve: Curve, loss: tuple[float, ...], stop: Any
-) -> tuple[float, int]:
+def newton(frame: Frame, rank: int, work: Any, curve: Curve, loss: Pointer, stop: Any) -> Any:
     """Improve z in place; estimate the gap, and count iterations. Only a norm has a `unit`."""
     Q, _, P, _, _, root, pitch, n, width, _d = frame
     vectors, H, short = work
-    unit, limit = loss
+    unit, limit = loss[1], loss[2]
     tol, max_iter, polish, ridged, _gain, patience = stop
     target, dual, r, nothing = split(vectors, pitch)
     w, inverse_root, slope, bend = split(vectors + 4 * pitch, pitch)
     u, scaled, b, y = split(vectors + 8 * pitch, pitch)
     z, dz, Pz, g = split(short, width)
-    spare, Pdz = short + 4 * width, short + 5 * width
+    Pdz = short + 4 * width
     rows, d = (n + 7) // 8 * 8, rank
     table, line = (Q, pitch, rows, d), (r, u, w)
     for i in range(0, rows, 8):
@@ -72,13 +57,13 @@ def newton(
         store(u, i, zeros(r))
         store(dual, i, zeros(r))
     fill(nothing, pitch, 0.0)
-    multiply(target, inverse_root, 1.0, rows, b)
+    linalg.multiply(target, inverse_root, 1.0, rows, b)
     mass = dot(root, root, rows) + 1e-300
-    mu, sigma, damping, length, bound, gap = -1.0, 1.0, 1.0, 1.0, 0.0, 0.0
+    mu, sigma, damping, length, gap = -1.0, 1.0, 1.0, 1.0, 0.0
     extra, iteration, penalty = 0, 0, 0.0
     while True:
         subtract(table, z, target, r)  # These carry the root of the weights; b and r do not.
-        multiply(r, inverse_root, 1.0, rows, r)
+        linalg.multiply(r, inverse_root, 1.0, rows, r)
         if iteration == 0:
             mu = 0.3 * typical(r, w, rows)
             if mu == 0:
@@ -87,14 +72,14 @@ def newton(
         if unit:
             sigma = _rescaled(curve, line, rows, sigma, mu, 1e-6 if gap < 1e-3 else 1e-2)
         sums = expand(curve, (r, y, b, w, slope, bend), rows, sigma, mu, 1 - damping)
-        level, pace, rounding, strength, spread = sums
+        level, pace, rounding, strength = sums
         strength = math.sqrt(strength)
-        multiply(slope, root, 1.0, rows, scaled)
+        linalg.multiply(slope, root, 1.0, rows, scaled)
         beta = unit * sigma / pace if unit else 1.0
         pull(table, scaled, g)
         fill(H, d * width, 0.0)
         if ridged:
-            product(P, width, d, z, Pz)
+            linalg.product(P, width, d, z, Pz)
             penalty = dot(z, Pz, d) / 2
             add(g, Pz, -sigma / beta, d, g)
             add(H, P, sigma * sigma / beta, d * width, H)
@@ -103,33 +88,17 @@ def newton(
         cholesky_solve(H, width, d, g, dz)
         decrement, gradient = dot(g, dz, d), math.sqrt(dot(g, g, d))
         subtract(table, dz, nothing, u)
-        multiply(u, inverse_root, -1.0, rows, u)
-        multiply(bend, u, -1.0, rows, y)
+        linalg.multiply(u, inverse_root, -1.0, rows, u)
+        linalg.multiply(bend, u, -1.0, rows, y)
         add(y, slope, 1.0, rows, y)
         add(nothing, dz, sigma, d, dz)
         if ridged:
-            product(P, width, d, dz, Pdz)
+            linalg.product(P, width, d, dz, Pdz)
 
-        value = (unit * sigma * max(level, 1.0) if unit else level) + penalty
+        value = (unit * sigma if unit else level) + penalty
         noise = EPS * (2 * beta * rounding / sigma + 8 * value)
-        gap = beta * decrement / (2 * value)
-        if gap <= 8 * (tol + noise / value) or iteration >= max_iter:  # Or no bound can reach tol.
-            shrink = min(limit / peak(y, rows), 1.0)
-            conjugates, products = duality(curve, (r, y, w), rows, shrink)
-            if unit:
-                shrink *= min(pace / (1 + conjugates), 1.0)
-            found = shrink * beta * products / sigma - (0.0 if unit else conjugates)
-            multiply(y, root, 1.0, rows, scaled)
-            pull(table, scaled, spare)
-            for j in range(d):
-                spare[j] -= sigma / beta * (Pz[j] + Pdz[j])
-                found += shrink * (Pz[j] + Pdz[j]) * (z[j] - shrink * (z[j] + dz[j]) / 2)
-            miss = max(math.sqrt(dot(spare, spare, d)) - 4 * EPS * strength, 0.0)
-            found -= 2 * beta * miss * math.sqrt(spread)
-            if found > bound - noise or bound <= 0:
-                add(nothing, y, beta / sigma, rows, dual)
-            bound = found if found > bound else bound
-            gap = relative_gap(value - bound, value, noise)
+        excess = beta * (decrement + mu / sigma * math.sqrt(mass) * strength) - noise
+        gap = 0.0 if value <= noise else excess / value + max(1 - limit / peak(y, rows), 0.0)
         size_z = math.sqrt(dot(z, z, d))
         done = gap <= tol
         extra += done
@@ -163,4 +132,5 @@ def newton(
         if t > 0.5 or scale < 0.01 * mu:
             mu = max(min(0.2 * mu, scale), 1e-3 * EPS * size_z / math.sqrt(mass), EPS * mu, 1e-300)
 
+    add(nothing, y, beta / sigma, rows, dual)
     return gap, iteration

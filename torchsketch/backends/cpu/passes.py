@@ -11,25 +11,12 @@ import torch
 from torch import Tensor
 
 from .generator import below, child, with_sign
+from .jit import simd
 from .jit.compiler import kernel, routine
 from .jit.memory import Buffer, allocate, buffer, lanewise, pointers, scratch
-from .jit.simd import (
-    Pointer,
-    Vector,
-    absolute,
-    load,
-    load_doubles,
-    prefetch,
-    sqrt,
-    store,
-    store_first,
-    total,
-    totals,
-    where,
-    zeros,
-)
+from .jit.simd import load, load_doubles, prefetch, store, store_first, total, totals, zeros
 from .jit.threads import parallel
-from .jit.tracing import F32, traced
+from .jit.tracing import F32, Pointer, Vector, traced
 from .tiling import add_parts
 
 PREDICT, SQUARES, SIGNS, PULL, RESIDUALS = range(5)
@@ -52,14 +39,7 @@ def _rows(A: Pointer, shape: Any, first: int, count: int, tile: Pointer) -> tupl
 
 
 @traced
-def _blank(p: Pointer) -> list[Vector]:
-    return [zeros(p)] * 8
-
-
-@traced
-def _dots(
-    sums: Any, rows: Pointer, pitch: int, left: int, shift: Vector, x: Vector
-) -> list[Vector]:
+def _dots(sums: Any, rows: Pointer, pitch: int, left: int, shift: Vector, x: Vector) -> Any:
     for i in range(8):
         prefetch(rows + pitch * i + (AHEAD + 8 * pitch))
     return [sums[i] + (load_doubles(rows + pitch * i, left) - shift) * x for i in range(8)]
@@ -77,9 +57,7 @@ def _single(value: Vector) -> Vector:
 
 
 @kernel
-def _sweep(
-    buffers: tuple[Buffer, ...], shape: Any, mode: int, given: Any, start: int, stop: int
-) -> None:
+def _sweep(buffers: Any, shape: Any, mode: int, given: Any, start: int, stop: int) -> None:
     A, shift, x, b, w, inverse, out, scores, sums, tile, spare = pointers(buffers)
     n, d, width, parts, _down, _across = shape
     b_step, w_step, low, high = given
@@ -89,7 +67,7 @@ def _sweep(
         for first in range(n * part // parts, end, 8):
             count = min(8, end - first)
             rows, pitch = _rows(A, shape, first, count, tile)
-            products = _blank(x)
+            products = _repeated(zeros(x))
             for j in range(0, width, 8):
                 products = _dots(products, rows + j, pitch, d - j, load(shift, j), load(x, j))
             fitted = totals(products)
@@ -106,13 +84,12 @@ def _sweep(
             if mode == SIGNS:
                 score = _single(r * load_doubles(inverse + first, count))
                 store_first(scores + first, count, score)
-                y = weight * where(score < 0.0, low, high)
-            values, sizes = values + y * r, sizes + weight * (absolute(target) + absolute(fitted))
+                y = weight * simd.where(score < 0.0, low, high)
+            values, sizes = values + y * r, sizes + weight * (abs(target) + abs(fitted))
             store(spare, 0, y)
             for j in range(0, width, 8):
-                store(
-                    g, j, load(g, j) + _combination(rows + j, pitch, d - j, load(shift, j), spare)
-                )
+                added = _combination(rows + j, pitch, d - j, load(shift, j), spare)
+                store(g, j, load(g, j) + added)
         g[width], g[width + 1] = total(values), total(sizes)
 
 
@@ -151,7 +128,7 @@ def _norms(buffers: tuple[Buffer, ...], shape: Any, blocks: int, start: int, sto
                     prefetch(ahead + j * max(across, 8))
                     sums = _project(sums, rows + j * step, pitch, load(T, 8 * (block + j)))
                 squares = squares + _squares(sums)
-            store_first(out + first, count, sqrt(squares))
+            store_first(out + first, count, simd.sqrt(squares))
 
 
 @kernel
@@ -206,15 +183,7 @@ class Table:
 
         parallel(task, parts, self.n * self.width / 2)
 
-    def _sweep(
-        self,
-        mode: int,
-        x: Tensor,
-        b: Tensor,
-        w: Tensor,
-        slopes: tuple[float, float] = (0.0, 0.0),
-        inverse: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor]:
+    def _sweep(self, mode: int, x: Tensor, b: Tensor, w: Tensor, *rest: Any) -> tuple[Tensor, ...]:
         """A vector over the rows, and [A^T y, y . r, sum w (abs(b) + abs(A x))] for r = b - A x.
 
         PREDICT gives the vector A x. SQUARES has y = w r, and PULL y = w b. SIGNS gives the vector
@@ -225,7 +194,8 @@ class Table:
         scores = allocate((self.n if mode == SIGNS else 0,), torch.float32)
         sums = out.new_zeros(self.parts, self.width + 8)
         (b, b_step), (w, w_step) = lanewise(b), lanewise(w)
-        tensors = self._padded(x), b, w, scores if inverse is None else inverse, out, scores, sums
+        slopes, inverse = rest or ((0.0, 0.0), scores)
+        tensors = self._padded(x), b, w, inverse, out, scores, sums
         self._run(_sweep, self.parts, tensors, mode, (b_step, w_step, *slopes))
         sums = sums.sum(0)
         summed = torch.cat([sums[: self.columns], sums[self.width : self.width + 2]])
@@ -244,10 +214,8 @@ class Table:
         r, sums = self._sweep(RESIDUALS, x, b, y)
         return r, sums[:-2]
 
-    def signs(
-        self, x: Tensor, b: Tensor, w: Tensor, slopes: tuple[float, float], inverse: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        return self._sweep(SIGNS, x, b, w, slopes, inverse)
+    def signs(self, *given: Any) -> Any:
+        return self._sweep(SIGNS, *given)
 
     def norms(self, T: Tensor) -> Tensor:
         """The float32 norm of each row times T."""

@@ -10,26 +10,11 @@ from torch import Tensor
 from ..interface import RowLoop
 from .jit.compiler import kernel, routine
 from .jit.formula import formula
-from .jit.memory import Buffer, allocate, buffer, lanewise, pointers, scratch
-from .jit.simd import (
-    Pointer,
-    Vector,
-    absolute,
-    load,
-    load_first,
-    maximum,
-    minimum,
-    sqrt,
-    store,
-    store_first,
-    total,
-    where,
-    zeros,
-)
+from .jit.memory import allocate, buffer, lanewise, pointers, scratch
+from .jit.simd import load, load_first, sqrt, store, store_first, total, where, zeros
 from .jit.threads import parallel
-from .jit.tracing import traced
+from .jit.tracing import Vector, traced
 
-ALONG, EXPAND, DUALITY = range(3)
 _CHUNK, _PART = 256, 2**15
 Curve = tuple[Any, float, float]
 """A `formula`, its p and theta."""
@@ -41,25 +26,15 @@ def describe(curve: Any) -> tuple[Any, float]:
     return formula(curve if p == 2 else replace(curve, p=0.0)), float(p)
 
 
-def _bound(source: Any, p: Any) -> Any:
-    return replace(source, p=p) if getattr(source, "p", 2) == 0 else source
-
-
 @traced
 def _evaluate(curve: Curve, t: Vector) -> list[Vector]:
-    f, theta = _bound(*curve[:2]), t.like(curve[2])
+    f = replace(curve[0], p=curve[1]) if getattr(curve[0], "p", 2) == 0 else curve[0]
+    theta = t.like(curve[2])
     return [f.value(t, theta), f.slope(t, theta), f.curvature(t, theta)]
 
 
-@traced
-def conjugate(curve: Curve, y: Vector) -> Vector:
-    return _bound(*curve[:2]).conjugate(y, y.like(curve[2]))
-
-
 @routine
-def along(
-    curve: Curve, vectors: tuple[Pointer, ...], rows: int, t: float, sigma: float, mu: float
-) -> tuple[float, float, float]:
+def along(curve: Curve, vectors: Any, rows: int, t: float, sigma: float, mu: float) -> Any:
     """At x = r / sigma - t u, smoothed: sum w f(x), sum w f'(x) x, and sum w f'(x) u."""
     r, u, w = vectors
     level, pace, fall = zeros(r), zeros(r), zeros(r)
@@ -76,11 +51,9 @@ def along(
 
 
 @routine
-def expand(
-    curve: Curve, vectors: tuple[Pointer, ...], rows: int, sigma: float, mu: float, trust: float
-) -> tuple[float, float, float, float, float]:
+def expand(curve: Curve, vectors: Any, rows: int, sigma: float, mu: float, trust: float) -> Any:
     r, y, b, w, slope, bend = vectors
-    levels, paces, roundings, forces, spreads = zeros(r), zeros(r), zeros(r), zeros(r), zeros(r)
+    levels, paces, roundings, forces = zeros(r), zeros(r), zeros(r), zeros(r)
     scale, floor = 1 / sigma, (mu / sigma) ** 2 + 1e-300
     for i in range(0, rows, 8):
         x, wi, bi = load(r, i) * scale, load(w, i), load(b, i)
@@ -88,39 +61,25 @@ def expand(
         f, force, curvature = _evaluate(curve, size)
         inverse = 1.0 / (size * force + 1e-300)
         cosine = x * force * inverse
-        doubt = force - maximum(minimum(load(y, i), force), force * -1.0) * cosine * trust
-        store(bend, i, curvature + doubt * maximum((force - curvature * size) * inverse, 0.0))
+        doubt = force - max(min(load(y, i), force), force * -1.0) * cosine * trust
+        store(bend, i, curvature + doubt * max((force - curvature * size) * inverse, 0.0))
         store(slope, i, force * cosine)
         levels, paces = levels + f * wi, paces + force * size * wi
-        roundings = roundings + force * wi * (absolute(bi) + absolute(bi - load(r, i)))
-        forces, spreads = forces + force * force * wi, spreads + size * size * wi
-    return total(levels), total(paces), total(roundings), total(forces), total(spreads)
-
-
-@routine
-def duality(
-    curve: Curve, vectors: tuple[Pointer, ...], rows: int, shrink: float
-) -> tuple[float, float]:
-    r, y, w = vectors
-    conjugates, products = zeros(r), zeros(r)
-    for i in range(0, rows, 8):
-        conjugates = conjugates + conjugate(curve, absolute(load(y, i)) * shrink) * load(w, i)
-        products = products + load(y, i) * load(r, i) * load(w, i)
-    return total(conjugates), total(products)
+        roundings = roundings + force * wi * (abs(bi) + abs(bi - load(r, i)))
+        forces = forces + force * force * wi
+    return total(levels), total(paces), total(roundings), total(forces)
 
 
 @kernel
-def _tall(
-    buffers: tuple[Buffer, ...], shape: Any, source: Any, numbers: Any, start: int, stop: int
-) -> None:
+def _tall(buffers: Any, shape: Any, source: Any, numbers: Any, start: int, stop: int) -> None:
     """Copy a chunk at a time into padded vectors, with zeros where there is no weight."""
     one, two, three, weights, slope, bend, sums, work = pointers(buffers)
-    mode, n, two_step, w_step = shape
+    expanding, n, two_step, w_step = shape
     t, sigma, mu, trust, p, theta = numbers
     curve, made = (source, p, theta), work + 4 * _CHUNK
     r, y, b, w = work, work + _CHUNK, work + 2 * _CHUNK, work + 3 * _CHUNK
     for part in range(start, stop):
-        out = sums + 5 * part
+        out = sums + 4 * part
         for first in range(part * _PART, min(n, (part + 1) * _PART), _CHUNK):
             rows = min(_CHUNK, n - first)
             for i in range(0, rows, 8):
@@ -130,38 +89,36 @@ def _tall(
                 yi = load_first(two + (first + i) * two_step, rows - i)
                 store(y, i, where(wi > 0.0, yi, 0.0))
                 store(b, i, where(wi > 0.0, load_first(three + (first + i), rows - i), 0.0))
-            if mode == ALONG:
+            if not expanding:
                 level, pace, fall = along(curve, (r, y, w), rows, t, sigma, mu)
-                found = level, pace, fall, 0.0, 0.0
-            elif mode == DUALITY:
-                level, pace = duality(curve, (r, y, w), rows, t)
-                found = level, pace, 0.0, 0.0, 0.0
+                found = level, pace, fall, 0.0
             else:
                 found = expand(curve, (r, y, b, w, made, made + _CHUNK), rows, sigma, mu, trust)
                 for i in range(0, rows, 8):
                     store_first(slope + (first + i), rows - i, load(made, i))
                     store_first(bend + (first + i), rows - i, load(made, _CHUNK + i))
-            for j in range(5):
+            for j in range(4):
                 out[j] += found[j]
 
 
 def over_rows(curve: Any, theta: float, weights: Tensor) -> RowLoop:
-    """The routines above on a tall problem. Their numbers are t or shrink, sigma, mu and trust."""
+    """The routines above on a tall problem. Their numbers are t, sigma, mu and trust."""
     (source, p), (w, w_step), n = describe(curve), lanewise(weights), len(weights)
     parts = -(-n // _PART)
 
     def run(name: str, vectors: Sequence[Tensor], numbers: Sequence[float]) -> list[Tensor]:
-        mode = ("along", "expand", "duality").index(name)
-        slope, bend = (allocate((n if mode == EXPAND else 0,), torch.float64) for _ in range(2))
-        sums, (two, two_step) = w.new_zeros(parts, 5), lanewise(vectors[1])
-        one, three = vectors[0].contiguous(), vectors[2 if mode == EXPAND else 0].contiguous()
+        expanding = int(name == "expand")
+        slope, bend = (allocate((n * expanding,), torch.float64) for _ in range(2))
+        sums, (two, two_step) = w.new_zeros(parts, 4), lanewise(vectors[1])
+        one, three = vectors[0].contiguous(), vectors[2 * expanding].contiguous()
         buffers = tuple(map(buffer, (one, two, three, w, slope, bend, sums)))
-        shape, given = (mode, n, two_step, w_step), (*numbers, p, theta)
+        shape, given = (expanding, n, two_step, w_step), (*numbers, p, theta)
 
         def task(start: int, stop: int) -> None:
             _tall((*buffers, scratch(6 * _CHUNK)), shape, source, given, start, stop)
 
         parallel(task, parts, 4 * n)
-        return [sums.sum(0), slope, bend]
+        wanted = {"moments": slice(2), "along": slice(0, 3, 2), "expand": slice(4)}[name]
+        return [sums.sum(0)[wanted], slope, bend]
 
     return run

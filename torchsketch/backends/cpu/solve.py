@@ -14,7 +14,7 @@ import torch
 from .basis import carve, coefficients, coordinates, factor, sizes
 from .interior_point import interior_point
 from .jit.compiler import kernel, routine
-from .jit.memory import Buffer, buffer, pointers, scratch
+from .jit.memory import buffer, pointers, scratch
 from .jit.threads import parallel
 from .jit.tracing import traced
 from .linalg import dot, fill, peak, pull, subtract
@@ -42,14 +42,12 @@ def _begin(given: Any, shape: Any, options: Any, member: int, rank: int) -> Any:
         fill(rows + n, pitch - n, 0.0)
         # Another thread may be writing the same basis, so only a table's first member keeps it.
         basis = T + table * d * d if member % k == 0 else frame[2] + width * width
-        source, first = A + table * strides[0], table * d
-        rank = factor(
-            frame, source, strides[1:3], roots + first, shift + first, tol[table], z, basis
-        )
+        source = A + table * strides[0], strides[1:3], roots + table * d, shift + table * d
+        rank = factor(frame, source, tol[table], z, basis)
         ranks[table] = rank if rank >= 0 else d
-    source = b + (table * strides[3] + member % k * strides[4])
+    column = b + (table * strides[3] + member % k * strides[4])
     for i in range(n):
-        target[i] = source[i * strides[5]] * rows[i]
+        target[i] = column[i * strides[5]] * rows[i]
     fill(target + n, pitch - n, 0.0)
     fill(z, 10 * width, 0.0)
     if rank < 0 or not peak(target, pitch) < math.inf:
@@ -73,7 +71,7 @@ def _end(given: Any, shape: Any, member: int, rank: int, result: tuple[float, in
 
 @kernel
 def least_squares(
-    buffers: tuple[Buffer, ...], shape: Any, options: Any, source: Any, start: int, stop: int
+    buffers: Any, shape: Any, options: Any, source: Any, start: int, stop: int
 ) -> None:
     given = pointers(buffers)
     (frame, (r, change, z)), (k, n, d, pitch, _), strides = _open(given, shape), shape, options[1]
@@ -100,31 +98,26 @@ def least_squares(
 
 
 @kernel
-def linear(
-    buffers: tuple[Buffer, ...], shape: Any, options: Any, source: Any, start: int, stop: int
-) -> None:
+def linear(buffers: Any, shape: Any, options: Any, source: Any, start: int, stop: int) -> None:
     given = pointers(buffers)
     (frame, work), rank = _open(given, shape), -2
     for member in range(start, stop):
         rank, finite = _begin(given, shape, options, member, rank)
         if finite:
             loss, held = given[6] + 2 * member, given[13] + member * shape[2]
-            result = interior_point(frame, rank, work, (loss[0], loss[1]), options[2], held)
+            result = interior_point(frame, rank, work, loss, options[2], held)
             _end(given, shape, member, rank, result)
 
 
 @kernel
-def smooth(
-    buffers: tuple[Buffer, ...], shape: Any, options: Any, source: Any, start: int, stop: int
-) -> None:
+def smooth(buffers: Any, shape: Any, options: Any, source: Any, start: int, stop: int) -> None:
     given = pointers(buffers)
     (frame, work), rank = _open(given, shape), -2
     for member in range(start, stop):
         rank, finite = _begin(given, shape, options, member, rank)
         if finite:
             loss = given[6] + 3 * member
-            curve = source, options[3], loss[0]
-            result = newton(frame, rank, work, curve, (loss[1], loss[2]), options[2])
+            result = newton(frame, rank, work, (source, options[3], loss[0]), loss, options[2])
             _end(given, shape, member, rank, result)
 
 

@@ -1,13 +1,17 @@
 """Sparse sketches: each input row is added, with a sign, to `nnz` output rows."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from ..portable.sketches import Span
 from .generator import below, child, with_sign
 from .jit.compiler import routine, vectorised_kernel
-from .jit.memory import Buffer, allocate, buffer, pointers, scratch
-from .jit.simd import Pointer, lanes, load, load_first, prefetch, store, store_first
+from .jit.memory import allocate, buffer, pointers, scratch
+from .jit.simd import lanes, load, load_first, prefetch, store, store_first
 from .jit.threads import parallel
+from .jit.tracing import Pointer
 from .tiling import add_parts, by_rows, partial_sums, row_parts
 
 CHUNK = 256
@@ -33,14 +37,7 @@ def place(
 
 
 @routine
-def _scatter_rows(
-    x: Pointer,
-    pitch: int,
-    out: Pointer,
-    d: int,
-    width: int,
-    chunk: tuple[Pointer, Pointer, int, int],
-) -> None:
+def _scatter_rows(x: Pointer, pitch: int, out: Pointer, d: int, width: int, chunk: Any) -> None:
     rows, values, count, nnz = chunk
     step = lanes(x)
     whole = width - width % step
@@ -60,14 +57,7 @@ def _scatter_rows(
 
 
 @routine
-def _gather_rows(
-    x: Pointer,
-    pitch: int,
-    out: Pointer,
-    d: int,
-    width: int,
-    chunk: tuple[Pointer, Pointer, int, int],
-) -> None:
+def _gather_rows(x: Pointer, pitch: int, out: Pointer, d: int, width: int, chunk: Any) -> None:
     rows, values, count, nnz = chunk
     for i in range(count):
         for c in range(0, width, lanes(x)):
@@ -78,21 +68,11 @@ def _gather_rows(
 
 
 @vectorised_kernel
-def _apply(
-    buffers: tuple[Buffer, ...],
-    shape: tuple[int, ...],
-    strides: tuple[int, ...],
-    hashing: tuple[int, ...],
-    size: float,
-    flags: tuple[bool, ...],
-    start: int,
-    stop: int,
-) -> None:
+def _apply(buffers: Any, shape: Any, strides: Any, given: Any, start: int, stop: int) -> None:
     """Tasks are (part of the rows, group of members, slab of columns). `x` has the n rows."""
     x, out, scale, rows, values = pointers(buffers)
     batch, n, d, parts, group, slab = shape
-    key, offset, m, nnz = hashing
-    transpose, scaled, across = flags
+    key, offset, m, nnz, size, transpose, scaled, across = given
     groups, slabs = -(-batch // group), -(-d // slab)
     for task in range(start, stop):
         part, first, column = task // (groups * slabs), task // slabs % groups, task % slabs * slab
@@ -119,19 +99,9 @@ def _apply(
                                 target[rows[j + i] * d] += values[j + i] * line[i * strides[1]]
 
 
-def sparse(
-    x: Tensor,
-    key: int,
-    scale: Tensor | None,
-    size: float,
-    m: int,
-    nnz: int,
-    n: int,
-    offset: int,
-    transpose: bool,
-) -> Tensor:
+def sparse(x: Tensor, key: int, size: float, m: int, nnz: int, span: Span) -> Tensor:
     """As `portable.sparse`, times `size`."""
-    batch, _, d = x.shape
+    (batch, _, d), (n, offset, transpose, scale) = x.shape, span
     slab = min(d, 256 if transpose or by_rows(x) else 16)
     group = max(1, min(16 // slab, batch // 8))
     tasks = -(-batch // group) * -(-d // slab)
@@ -142,12 +112,12 @@ def sparse(
         parts = row_parts(tasks, n, m)
         tall, short = x, partial_sums(x, parts, m)
     buffers = buffer(tall), buffer(short), buffer(x if scale is None else scale.contiguous())
-    shape, hashing = (batch, n, d, parts, group, slab), (key, offset, m, nnz)
-    flags = transpose, scale is not None, by_rows(tall)
+    shape = batch, n, d, parts, group, slab
+    given = key, offset, m, nnz, size, transpose, scale is not None, by_rows(tall)
 
     def task(start: int, stop: int) -> None:
         work = scratch(nnz * CHUNK, torch.int64), scratch(nnz * CHUNK, x.dtype)
-        _apply(buffers + work, shape, tall.stride(), hashing, size, flags, start, stop)
+        _apply(buffers + work, shape, tall.stride(), given, start, stop)
 
     parallel(task, tasks * parts, batch * n * (d + 4) * nnz // 2)
     return tall if transpose else add_parts(short)

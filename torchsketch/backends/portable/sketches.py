@@ -5,6 +5,7 @@ is set, for the n columns of S that start at `offset`.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,15 @@ from torch import Tensor
 from .. import generator
 
 BLOCK_ENTRIES = 1 << 22
+
+
+class Span(NamedTuple):
+    """The n columns of a matrix that start at `offset`. `scale` multiplies a sparse matrix's."""
+
+    n: int
+    offset: int
+    transpose: bool
+    scale: Tensor | None = None
 
 
 def _blocks(n: int, entries_per_row: int, budget: int = BLOCK_ENTRIES) -> Iterator[slice]:
@@ -24,11 +34,9 @@ def _column_keys(key: Tensor, block: slice, offset: int, device: torch.device) -
     return generator.child(key, torch.arange(block.start, block.stop, device=device) + offset)
 
 
-def dense(
-    x: Tensor, key: Tensor, kind: str, m: int, p: float, n: int, offset: int, transpose: bool
-) -> Tensor:
+def dense(x: Tensor, key: Tensor, kind: str, m: int, p: float, span: Span) -> Tensor:
     """Independent entries of unit scale."""
-    sample, per_hash = generator.DISTRIBUTIONS[kind]
+    (sample, per_hash), (n, offset, transpose, _) = generator.DISTRIBUTIONS[kind], span
     hashes = torch.arange(-(-m // per_hash), device=x.device)[:, None]
     out = x.new_zeros(x.shape[0], n if transpose else m, x.shape[2])
     for block in _blocks(n, m, BLOCK_ENTRIES // 16 if x.is_cpu else BLOCK_ENTRIES):
@@ -52,17 +60,9 @@ def placements(
         yield first + generator.below(bits, last - first), generator.sign(bits, dtype)
 
 
-def sparse(
-    x: Tensor,
-    key: Tensor,
-    scale: Tensor | None,
-    m: int,
-    nnz: int,
-    n: int,
-    offset: int,
-    transpose: bool,
-) -> Tensor:
+def sparse(x: Tensor, key: Tensor, m: int, nnz: int, span: Span) -> Tensor:
     """`nnz` signs in each column, times that column's `scale`."""
+    n, offset, transpose, scale = span
     out = x.new_zeros(x.shape[0], n if transpose else m, x.shape[2])
     for block in _blocks(n, x.shape[0] * x.shape[2]):
         index = torch.arange(block.start, block.stop, device=x.device) + offset
@@ -97,9 +97,9 @@ def butterflies(x: Tensor) -> Tensor:
     return x.reshape(batch, n, d)
 
 
-def srht(x: Tensor, key: Tensor, m: int, n: int, offset: int, transpose: bool) -> Tensor:
+def srht(x: Tensor, key: Tensor, m: int, span: Span) -> Tensor:
     """Hadamard rows times random signs, unscaled."""
-    batch, _, d = x.shape
+    (batch, _, d), (n, offset, transpose, _) = x.shape, span
     rows = generator.hadamard_rows(key, m, x.device)
     size = 1 << (min(n, max(m, BLOCK_ENTRIES // max(1, batch * d))) - 1).bit_length()
     low = rows & (size - 1)

@@ -11,7 +11,7 @@ from ...losses.piecewise import Linear
 from ...losses.smooth import Squares
 from ...optimality.proof import prove
 from ...problem.basis import Basis, identity
-from ...problem.passes import Passes, draws
+from ...problem.passes import uniforms
 from ...problem.problem import Problem
 from ...problem.solution import EPS, Solution, Stopping
 from ...problem.table import Table
@@ -32,23 +32,21 @@ def blank(problem: Problem, value: float = math.nan) -> Solution:
 class Survey:
     """One table's rows as seen in its basis. The seed is fixed, so exact fits are repeatable."""
 
-    def __init__(self, problem: Problem, passes: Passes, basis: Basis, rows: Tensor) -> None:
-        self.problem, self.passes, self.basis, self.shards = problem, passes, basis, passes.shards
+    def __init__(self, problem: Problem, basis: Basis, rows: Tensor) -> None:
+        self.problem, self.basis, self.shards = problem, basis, problem.table.shards
         self.rank = int(basis.rank)
         self.columns = basis.V[0, :, : self.rank].abs().argmax(0).sort().values
         """The independent columns. The others keep a coefficient of zero."""
         self.T = basis.T[0, :, : self.rank]
         # Scaled so that float32 holds them, whatever the units of the weights.
         top = self.shards.max(rows[:1] if rows.stride(0) == 0 else rows)
-        self.norms = estimated_norms(passes, self.T * top)
+        self.norms = estimated_norms(problem.table, self.T * top)
         share = self.norms.clone() if rows.stride(0) == 0 else self.norms * (rows / top).float()
         sums = self.shards.total(torch.stack([share.sum(), share @ share])).clamp_min(1e-30)
-        self.shares = share.mul_(1 / sums[0] / 2).addcmul_(
-            share, share, value=float(2 * sums[0] ** 2 / sums[1])
-        )
+        share.mul_(0.5 / sums[0])
+        self.shares = share.addcmul_(share, share, value=float(2 * sums[0] ** 2 / sums[1]))
         """Half by leverage, which keeps rare rows, and half by its root, as L1 wants."""
-        n, offset = passes.table.n, self.shards.offset
-        self.uniform = draws("exponential", share, 1, n, offset, 0, 2)[:, 0].neg_().exp_()
+        self.uniform = uniforms(share, problem.table, 0, 2)
         self._largest = -1, self.columns
         self.swollen = True
         """Whether outliers made up most of the last `first_fit`'s objective."""
@@ -62,7 +60,7 @@ class Survey:
 
     def gather(self, index: Tensor, b: Tensor, *extras: Tensor) -> list[Tensor]:
         """Local rows `index` from every rank: independent columns, b, w, then each of `extras`."""
-        A = self.passes.table.take(index[None])[0]
+        A = self.problem.table.take(index[None])[0]
         A = A if self.rank == A.shape[1] else A[:, self.columns]
         vectors = [v.to(A.dtype) for v in (b[index], self.problem.w[0, index], *extras)]
         return [self.shards.gather(A, 0), *self.shards.gather(torch.stack(vectors), 1)]
@@ -76,9 +74,7 @@ class Survey:
         small = Problem(self.problem.form, Table(A[None], A.dtype), *tensors, self.rank)
         solver = partial(direct.solve, start=None if start is None else start[None, None, columns])
         inner = replace(stopping, progress=None, max_iter=100, data_eps=EPS)
-        found = (
-            prove(small, [solver, direct.portable], inner) if inner.rescue else solver(small, inner)
-        )
+        found = prove(small, [solver], inner) if inner.rescue else solver(small, inner)
         x = b.new_zeros(self.problem.table.width).index_copy_(0, columns, found.x[0, 0])
         return found._replace(x=self.shards.same(x))
 

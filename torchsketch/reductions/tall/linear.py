@@ -2,8 +2,8 @@
 
 A row whose residual keeps its sign adds only a linear term to the loss. From a coreset's fit, a few
 Newton steps bring the fit close. The rows whose residual is then small for their leverage are
-solved exactly, with all others folded into that term. This problem's optimum bounds the table's
-from below, and the next pass checks every sign; rows that flipped join the band.
+solved exactly, with all others folded into that term. The next pass checks every sign, and
+rows that flipped join the band.
 
 Where residuals have no smooth density, Newton steps stall. Rough rounds then solve on the band and
 on ever fewer rows beyond it, weighted to stand for the rest. A round that misleads enlarges the
@@ -16,12 +16,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...losses.piecewise import Linear
 from ...optimality.certify import certify
-from ...problem.basis import Cholesky, identity
-from ...problem.solution import Solution, Stopping, relative_gap
-from .common import Survey, blank
+from ...optimality.proof import gaps
+from ...problem import passes
+from ...problem.basis import cholesky_solve, identity
+from ...problem.solution import EPS, Solution, Stopping
+from .common import Survey
 
 UNFLIPPED = 1e-12
 """A gap so small that a row on the wrong side of the fit would have to be a tie."""
@@ -41,7 +44,6 @@ class _Point(NamedTuple):
     scores: Tensor
     """Each local row's residual over its norm in the basis."""
     gradient: Tensor
-    loss: Tensor
     value: Tensor
     noise: Tensor
 
@@ -51,8 +53,7 @@ class _Round(NamedTuple):
 
     found: Solution
     rows: Tensor
-    bound: Tensor | None
-    """None for a rough step."""
+    exact: bool
     scores: Tensor | None = None
     """Those that gave the other rows their sides, if any were folded."""
 
@@ -60,10 +61,11 @@ class _Round(NamedTuple):
 class _Screening:
     def __init__(self, survey: Survey, b: Tensor, theta: Tensor) -> None:
         self.survey, self.shards, self.b, self.theta = survey, survey.shards, b, theta
-        self.w, self.n = survey.problem.w[0], survey.problem.table.all_rows
+        self.table, self.w = survey.problem.table, survey.problem.w[0]
+        self.n = self.table.all_rows
         assert isinstance(survey.problem.form, Linear)
         self.low, self.high = (float(slope) for slope in survey.problem.form.slopes(theta))
-        self.eps, weighted = torch.finfo(b.dtype).eps, self.w.stride(0) != 0
+        weighted = self.w.stride(0) != 0
         # Scores are float32, so measure them in units of the targets.
         unit = float(self.shards.peak(b * (self.w > 0) if weighted else b)) or 1.0
         unit = min(max(unit, 1e-25), 1e25)
@@ -78,10 +80,10 @@ class _Screening:
 
     def visit(self, x: Tensor) -> _Point:
         slopes, ridge = (self.low, self.high), self.survey.problem.ridge
-        scores, sums = self.survey.passes.signs(x, self.b, self.w, slopes, self.inverse)
+        scores, sums = passes.signs(self.table, x, self.b, self.w, slopes, self.inverse)
         value = sums[-2] if ridge is None else sums[-2] + (ridge[0] * x * x).sum()
-        noise = self.eps * (self.high - self.low) * sums[-1]
-        return _Point(x, scores, sums[:-2], sums[-2], value, noise)
+        noise = EPS * (self.high - self.low) * sums[-1]
+        return _Point(x, scores, sums[:-2], value, noise)
 
     def band(self, point: _Point, size: int, tail: float = math.inf) -> float:
         """The distance at which about `size` rows are kept, besides those tied at zero."""
@@ -106,15 +108,15 @@ class _Screening:
         index = (point.scores.abs() <= limit).nonzero()[:, 0]
         if not self.shards.total(index.new_tensor(len(index))) < 16 * size:
             return point, False  # Ties have no density.
-        Q, inverse = survey.problem.table.take(index[None])[0] @ survey.T, self.inverse[index, None]
+        Q, inverse = self.table.take(index[None])[0] @ survey.T, self.inverse[index, None]
         H = self.shards.total(Q.T @ (Q * (self.w[index, None] * inverse)))
         H *= (self.high - self.low) / (2 * limit)
         H += identity(H) * 0.05 * H.diagonal().median()  # For directions with no row in the band.
         H = H if ridge is None else H + (survey.T.T * 2 * ridge) @ survey.T
-        factor, previous = Cholesky(torch.linalg.cholesky_ex(H).L), math.inf
+        factor, previous = torch.linalg.cholesky_ex(H).L, math.inf
         while True:
             g = point.gradient if ridge is None else point.gradient - 2 * ridge[0] * point.x
-            step = factor.solve((g @ survey.T)[None])[0]
+            step = cholesky_solve(factor, (g @ survey.T)[None])[0]
             moves = (Q @ step * inverse[:, 0]).abs()
             # The mean move of a residual, in quarters of `limit`: the width of the final band.
             error = float(self.shards.total(moves.sum())) / (limit * size)
@@ -144,47 +146,35 @@ class _Screening:
 
     def model(
         self, point: _Point, rows: list[Tensor], start: Tensor, needed: bool, stopping: Stopping
-    ) -> tuple[Solution, Tensor]:
-        """Minimise the loss on `rows` plus the linear term of all others, if that is `needed`.
-
-        Unless it is rough, also returns a lower bound on that minimum, which bounds the table's.
-        """
+    ) -> Solution:
+        """Minimise the loss on `rows` plus the linear term of all others, if that is `needed`."""
         A, b, w, tangent = rows
         columns, high = self.survey.columns, self.high
         # One more row carries the linear term, with a residual that starts far from its kink.
         carried, room = needed * (point.gradient[columns] - (w * tangent) @ A), needed * point.value
-        rest = needed * (point.loss - (w * tangent) @ (b - A @ point.x[columns]))
         target = (carried @ point.x[columns] + room)[None] / high
         A, b = torch.cat([A, carried[None] / high]), torch.cat([b, target])
-        w = torch.cat([w, w.new_ones(1)])
-        found = self.survey.solve([A, b, w], self.theta, start, stopping)
-        if found.objective is None or found.gap is None or found.dual is None:
-            return found, room
-        # The other rows' duals are `share` times their slopes, which is feasible down to 0.
-        share = found.dual[0, 0, -1] / high
-        bound = found.objective[0, 0] / (1 + found.gap[0, 0]) - share * (room - rest)
-        return found, self.shards.same(torch.where((share >= 0) | (not needed), bound, 0))
+        return self.survey.solve([A, b, torch.cat([w, w.new_ones(1)])], self.theta, start, stopping)
 
     def round(self, point: _Point, size: int, close: bool, stopping: Stopping) -> _Round:
         survey, (index, chance) = self.survey, self.sample(point, size, close)
         core = survey.uniform[index] < size // 6 * survey.shares[index]
-        A, b, w, chance, negative, core = survey.gather(
-            index, self.b, chance, point.scores[index] < 0, core
-        )
+        negative = point.scores[index] < 0
+        A, b, w, chance, negative, core = survey.gather(index, self.b, chance, negative, core)
         index = self.shards.gather(index + self.shards.offset, 0)
         tangent, x = self.high + (self.low - self.high) * negative, point.x
         needed = 3 * size < self.n and bool(point.value > point.noise)
         if needed and not close:
-            rough = replace(stopping, tol=64 * self.eps, rescue=False, polish=False, gain=0.2)
-            found = self.model(point, [A, b, w / chance, tangent], x, True, rough)[0]
+            rough = replace(stopping, tol=64 * EPS, rescue=False, polish=False, gain=0.2)
+            found = self.model(point, [A, b, w / chance, tangent], x, True, rough)
             x, flipped = found.x, (b < A @ found.x[survey.columns]) != (negative > 0)
             if self.shards.same((flipped & (chance < 0.3)).sum()) > 0:
-                return _Round(found, index, None)
+                return _Round(found, index, False)
             kept = ((chance >= 0.3) | (core > 0)).nonzero()[:, 0]
             A, b, w, tangent, index = (v[kept] for v in (A, b, w, tangent, index))
-        exact = replace(stopping, tol=max(stopping.tol / 4, 8 * self.eps), polish=True, rescue=True)
-        found, bound = self.model(point, [A, b, w, tangent], x, needed, exact)
-        return _Round(found, index, bound, point.scores if needed else None)
+        exact = replace(stopping, tol=max(stopping.tol / 4, 8 * EPS), polish=True, rescue=True)
+        found = self.model(point, [A, b, w, tangent], x, needed, exact)
+        return _Round(found, index, True, point.scores if needed else None)
 
     def strays(self, before: _Point, after: _Point, rows: Tensor) -> Tensor:
         """The local rows outside the table's `rows` whose signs differ beyond rounding."""
@@ -192,63 +182,48 @@ class _Screening:
         real = after.scores[flipped].abs() > 16 * float(after.noise) * self.per_row
         return flipped[real & ~torch.isin(flipped + self.shards.offset, rows)]
 
-    def solution(
-        self, x: Tensor, last: _Round | None, proof: _Round | None, count: int
-    ) -> Solution:
-        """With the rows that the `last` good round holds, and the dual of the best bound's."""
-        found = blank(self.survey.problem._replace(b=self.b[None, None, :0]))
-        assert found.held is not None
-        if last is not None and last.found.held is not None:
-            rows = torch.nn.functional.pad(last.rows, (0, 1), value=-1)[last.found.held[0, 0]]
-            found.held[0, 0, : int((rows >= 0).sum())] = rows[rows >= 0]
-        dual = self.survey.problem.table.backend.zeros_like(self.b)
-        if proof is not None and proof.found.dual is not None:
-            inner, local = proof.found.dual[0, 0], proof.rows - self.shards.offset
-            if proof.scores is not None:
-                dual.copy_(proof.scores < 0).mul_(inner[-1] * (self.low / self.high - 1)).add_(
-                    inner[-1]
-                )
-            mine = (local >= 0) & (local < len(dual))
-            dual[local[mine]] = inner[:-1][mine]
-        basis, x = self.survey.basis, x[None, None]
-        return Solution(
-            x, dual[None, None], found.iterations + count, basis.T, basis.rank, found.held
-        )
+    def solution(self, last: _Round, count: int) -> Solution:
+        """The round's, on all the rows. The folded ones share the dual of the row that has them."""
+        table, basis, (x, inner, *_, held) = self.table, self.survey.basis, last.found[:6]
+        assert inner is not None
+        rows = last.rows[:0] if held is None else pad(last.rows, (0, 1), value=-1)[held.flatten()]
+        rows = pad(rows[rows >= 0], (0, table.width), value=-1)[None, None, : table.width]
+        dual, inner = table.backend.zeros_like(self.b), inner[0, 0]
+        if last.scores is not None:
+            dual.copy_(last.scores < 0).mul_(inner[-1] * (self.low / self.high - 1)).add_(inner[-1])
+        mine = ((local := last.rows - self.shards.offset) >= 0) & (local < len(dual))
+        dual[local[mine]], counts = inner[:-1][mine], rows.new_full((1, 1), count)
+        return Solution(x[None, None], dual[None, None], counts, basis.T, basis.rank, rows)
 
 
 def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solution:
     """One target's fit."""
-    screening = _Screening(survey, b, theta)
+    screening, last = _Screening(survey, b, theta), None
     problem = survey.problem._replace(b=b[None, None], theta=theta)
     size = sample_size(screening.n, survey.rank)
     point = screening.visit(survey.first_fit(b, theta, size, stopping))
     point, close = screening.approach(point, size) if point.value > point.noise else (point, True)
-    bound, last, proof = torch.zeros_like(point.value), None, None
     for iteration in range(1, stopping.max_iter + 1):
         attempt, whole = screening.round(point, size, close, stopping), 3 * size >= screening.n
-        if iteration == 1 and attempt.bound is not None and not survey.swollen:
-            # The first round is usually right, and the checker's pass then serves for ours too.
-            found = screening.solution(attempt.found.x, attempt, attempt, 1)
-            found = certify(problem, found, stopping)[0]
-            if found.gap is not None and float(found.gap) <= min(UNFLIPPED, stopping.tol):
-                stopping.report(1, float(found.gap))
+        # The first round is usually right, and the checker's pass then serves for ours too. Beside
+        # huge outliers, though, a small gap can hide a flipped sign.
+        if attempt.exact and (not stopping.polish or (iteration == 1 and not survey.swollen)):
+            found = certify(problem, screening.solution(attempt, iteration), stopping)[0]
+            stopping.report(iteration, gap := float(gaps(found)))
+            if gap <= min(stopping.tol, UNFLIPPED if stopping.polish else math.inf):
                 return found
         trial, strays = screening.visit(attempt.found.x), math.inf
-        if attempt.bound is not None:
-            proof = proof if attempt.bound < bound - 4 * point.noise else attempt
-            bound = torch.fmax(bound, attempt.bound)
+        if attempt.exact:
             flipped = screening.strays(point, trial, attempt.rows)
             strays = int(survey.shards.total(flipped.new_tensor(len(flipped))))
             nearest = point.scores[flipped].abs().topk(min(len(flipped), size // 2), largest=False)
             screening.wanted = torch.cat([screening.wanted, flipped[nearest.indices]])
         spanning = int(attempt.found.rank) == survey.rank
         better = whole or (spanning and bool(trial.value <= point.value + 4 * point.noise))
+        stopping.report(iteration, abs(float(point.value / trial.value) - 1))
         point, last = (trial, attempt) if better else (point, last)
-        gap = relative_gap(point.value - bound, point.value, point.noise)
-        stopping.report(iteration, float(gap))
-        # Beside huge outliers a small gap can hide a flipped sign, so look for none at all.
-        if whole or (better and gap <= stopping.tol and strays <= (0 if stopping.polish else size)):
+        if whole or (better and strays == 0):
             break
         close = spanning and 0 < strays < (math.inf if iteration < 3 else size)
         size *= 3 if not (better or close) else 2 if iteration >= 6 else 1
-    return screening.solution(point.x, last, proof, iteration)
+    return screening.solution(last or attempt, iteration)

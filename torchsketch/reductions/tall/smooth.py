@@ -1,12 +1,14 @@
 """Tall fits under smooth losses: Newton's method from a coreset's fit, with sampled Hessians."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ...losses.form import Form
+from ...problem import passes
 from ...problem.solution import Solution, Stopping
 from ...solvers import newton
-from ...solvers.rowwise import FusedRows, Rows, Rowwise
+from ...solvers.rowwise import Rows, spread
 from .common import Survey
 
 CPU_ROWS = 2**16
@@ -14,25 +16,29 @@ CPU_ROWS = 2**16
 
 
 class _TallSpace:
-    """The `Space` of one target, whose vectors are (1, 1, local rows)."""
+    """The `newton.DenseSpace` of one target, whose vectors are (1, 1, local rows)."""
 
     tall = True
 
-    def __init__(self, survey: Survey, b: Tensor) -> None:
+    def __init__(self, survey: Survey, b: Tensor, theta: Tensor) -> None:
+        self.form, self.theta = survey.problem.form, theta
         self.survey, self.shards, self.table = survey, survey.shards, survey.problem.table
         self.b, self.w = b[None, None], survey.problem.w[None]
         self.rows = self.table.all_rows
         self.size = max(50 * survey.rank, self.rows // 24)
-        self.steps = 0
+        ridge, self.steps = survey.problem.ridge, 0
+        self.P = None if ridge is None else (survey.T.T * 2 * ridge) @ survey.T[None]
+        self.dropped = b.new_zeros(1, 1, survey.rank, dtype=torch.bool)
+        self.loop = self.table.backend.rows(self.form.curve, float(theta), self.w[0, 0])
         self.weighted = self.w.stride(-1) != 0
         step = CPU_ROWS if b.is_cpu else 64 * CPU_ROWS
         self.parts = [slice(start, start + step) for start in range(0, max(1, len(b)), step)]
 
     def times(self, z: Tensor) -> Tensor:
-        return self.survey.passes.times(self.survey.T @ z[0, 0])[None, None]
+        return self.table.times(z @ self.survey.T.T)
 
     def pull(self, y: Tensor) -> Tensor:
-        return (self.survey.passes.pull(y[0, 0], self.w[0, 0]) @ self.survey.T)[None, None]
+        return passes.pull(self.table, y, self.w) @ self.survey.T
 
     def hessian(self, curvature: Tensor) -> tuple[Tensor, Tensor]:
         """Sample rows by their part in the Hessian's trace, and by their scores as a safeguard."""
@@ -56,14 +62,18 @@ class _TallSpace:
         sampled = self.table.backend.zeros_like(bend).index_copy_(0, index, values)
         return sampled[None, None], self.shards.total(H)[None]
 
-    def each(self, function: Rowwise, *vectors: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    def each(self, work: Any, vectors: list[Tensor], *numbers: Any) -> Rows:
+        if self.loop and work is not spread:
+            flat = [vector[0, 0] for vector in vectors]
+            totals, *made = self.loop(work.__name__, flat, [*map(float, numbers)])
+            return [v[None, None] for v in made], list(self.shards.total(totals).view(-1, 1, 1, 1))
         outputs: list[Tensor] = []
         sums = []
         for part in self.parts:
             w, given = self.w[0, 0, part], [vector[..., part] for vector in vectors]
             if self.weighted:  # A row without weight may hold anything, even what overflows.
                 given = [vector * (w > 0) for vector in given]
-            made, summed = function(*given)
+            made, summed = work(self.form.curve, self.theta, given, numbers)
             outputs = outputs or [torch.empty_like(self.b) for _ in made]
             for output, block in zip(outputs, made, strict=True):
                 output[..., part] = block
@@ -71,10 +81,6 @@ class _TallSpace:
         totals = torch.stack(sums).view(len(self.parts), -1).sum(0)
         totals = totals if self.weighted else totals * self.w[0, 0, :1].sum()
         return outputs, list(self.shards.total(totals).view(-1, 1, 1, 1))
-
-    def under(self, form: Form, theta: Tensor) -> Rows:
-        loop = self.table.backend.rows(form.curve, float(theta), self.w[0, 0])
-        return FusedRows(loop, self.shards) if loop else Rows(self.each, form.curve, theta)
 
     def largest(self, vector: Tensor) -> Tensor:
         vector = vector * (self.w > 0) if self.weighted else vector
@@ -87,9 +93,6 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
     size = 40 * rank + int(4 * min(problem.table.all_rows, 2**24) ** 0.5)
     start = survey.first_fit(b, theta, size, stopping)
     z = basis.coordinates(start[None, None])[..., :rank]
-    P = None if problem.ridge is None else (survey.T.T * 2 * problem.ridge) @ survey.T[None]
-    dropped = torch.zeros_like(z, dtype=torch.bool)
-    space = _TallSpace(survey, b)
-    z, dual, iterations = newton.solve(problem.form, space, P, dropped, theta, z, stopping)
+    z, dual, iterations = newton.solve(_TallSpace(survey, b, theta), z, stopping)
     x = basis.coefficients(torch.nn.functional.pad(z, (0, problem.table.width - rank)))
     return Solution(x, dual, iterations, basis.T, basis.rank)

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ...losses.form import root
 from ...problem.basis import Basis, identity
-from ...problem.passes import Passes, normal_sums
+from ...problem.passes import normal_sums
 from ...problem.problem import Problem
-from ...problem.solution import Solution, Stopping, relative_gap
+from ...problem.solution import EPS, Solution, Stopping
 from ...sampling.conditioning import sketched_basis
 from .common import blank
 
@@ -29,10 +29,7 @@ def _gram(problem: Problem, dtype: torch.dtype) -> Tensor:
     for rows, block in table.blocks(2**19, least=2048):
         Z = block[0].to(dtype) if uniform else (block[0] * w[rows, None].sqrt()).to(dtype)
         if width < 64:  # BLAS gives one narrow product one thread, and a batch of them all.
-            slabs, Z = (
-                Z[: len(Z) // 16 * 16].unflatten(0, (16, len(Z) // 16)),
-                Z[len(Z) // 16 * 16 :],
-            )
+            slabs, Z = Z[len(Z) % 16 :].unflatten(0, (16, len(Z) // 16)), Z[: len(Z) % 16]
             H += (slabs.mT @ slabs).sum(0)
         for j in range(0, width, panel):
             H[j : j + panel, j:] += Z[:, j : j + panel].T @ Z[:, j:]
@@ -99,21 +96,20 @@ def _conjugate_gradients(
     return z, most
 
 
-def solve(problem: Problem, passes: Passes, stopping: Stopping) -> Solution:
+def solve(problem: Problem, stopping: Stopping) -> Solution:
     """One table's fits."""
-    table, b, w = problem.table, problem.b[0], problem.w[0]
-    n, eps = table.all_rows, torch.finfo(b.dtype).eps
+    table, b, w, n = problem.table, problem.b[0], problem.w[0], problem.table.all_rows
     basis, stretch = _gram_basis(problem, stopping), 2.0
     sketched = basis is None
     if basis is None:
         m = max(8 * table.width, min(n // 16, 64 * table.width))
-        basis = sketched_basis(passes, root(w), problem.ridge, stopping, m, NNZ)
+        basis = sketched_basis(table, root(w), problem.ridge, stopping, m, NNZ, 0)
         # With S the sketch, r - S^T S A T g is a feasible dual point, and norm(S)^2 is at most
         # the number of entries in S's fullest row.
         stretch = 2 * 8 * n / m + 100
     if basis is None:
         return blank(problem)
-    T, units = basis.T[0, :, : int(basis.rank)], basis.V[0].sum(1)
+    T = basis.T[0, :, : int(basis.rank)]
 
     def visit(x: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient in the basis, and the squared objective."""
@@ -127,20 +123,17 @@ def solve(problem: Problem, passes: Passes, stopping: Stopping) -> Solution:
     g, squares = visit(x)
     scale, previous = squares.sqrt(), torch.full_like(squares, torch.inf)
     while True:
-        size, value = g.norm(dim=1), squares.sqrt()
-        # Rounding in A x follows the size of its terms, which may cancel.
-        noise = 4 * eps * (scale + (x / units).norm(dim=1))
-        floor = (squares - stretch * (size - noise).clamp_min(0) ** 2).clamp_min(0).sqrt()
-        gap = relative_gap(value - floor, value, noise)
+        size = g.norm(dim=1)
+        gap = (stretch * size * size / squares).nan_to_num(0)
         stopping.report(iterations, float(gap.max()))
         # A Gram basis has one more correction to make, which will shrink as the last one did.
         left = size if sketched or iterations == 0 else size * size / previous
-        done = (gap <= stopping.tol) & ((left <= eps * scale) | (not stopping.polish))
+        done = (gap <= stopping.tol) & ((left <= EPS * scale) | (not stopping.polish))
         if (done | (size > previous / 4) | (size == 0)).all() or iterations >= stopping.max_iter:
             break
         step, used = g, 1
         if sketched:
-            gain, most = eps**0.5 if stopping.polish else 1e-2, stopping.max_iter - iterations
+            gain, most = EPS**0.5 if stopping.polish else 1e-2, stopping.max_iter - iterations
             step, used = _conjugate_gradients(problem, T, g, gain, most)
         step = torch.nn.functional.pad(step, (0, table.width - T.shape[1]))
         x, previous, iterations = x + basis.coefficients(step[None])[0], size, iterations + used

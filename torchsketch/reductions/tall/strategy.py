@@ -2,7 +2,6 @@
 
 from ...losses.piecewise import Linear, Maximum
 from ...losses.smooth import Squares
-from ...problem.passes import passes_over
 from ...problem.problem import Problem
 from ...problem.solution import Solution, Stopping, joined
 from ...sampling.conditioning import sketched_basis
@@ -17,33 +16,32 @@ def is_tall(problem: Problem) -> bool:
     count, k = problem.b.shape[:2]
     if table.pattern is not None or table.shards.group is not None:
         return n > 16 * d + 512  # A direct solve would densify or gather the rows.
+    if isinstance(form, Maximum):  # Its rounds are batched, and its direct solve is slow.
+        return n >= 8 * (20 * d + 100)
     if not table.backend.on_host:  # Only batched operations keep a device busy.
-        shared = count if isinstance(form, Squares) else count * k
-        return n >= (4 if isinstance(form, Squares) else 200) * d and n * d >= 2**18 * min(
-            shared, 16
-        )
+        least, shared = (4, count) if isinstance(form, Squares) else (200, count * k)
+        return n >= least * d and n * d >= 2**18 * min(shared, 16)
     if isinstance(form, Squares):  # In nanoseconds. A batch of direct solves has a thread for each.
         whole = n * (40 + 15 * d + 0.45 * d * d) / min(count, 2)
         return n >= 4 * d and whole > 6e6 + n * (15 + 5 * d + 0.03 * d * d)
     work = n * (d * d / 8 + d + 16) / min(count * k, 2)
-    if isinstance(form, Linear | Maximum):
+    if isinstance(form, Linear):
         return n >= 4 * linear.sample_size(n, d) and work >= 1.2e6
     return n >= 200 * d and work >= 1e7
 
 
 def _solve_table(problem: Problem, stopping: Stopping) -> Solution:
-    passes, rows, ridge = passes_over(problem.table), problem.row_scale()[0], problem.ridge
+    rows, ridge = problem.row_scale()[0], problem.ridge
     if isinstance(problem.form, Squares):
-        return squares.solve(problem, passes, stopping)
-    basis = sketched_basis(passes, rows, None if ridge is None else 2 * ridge, stopping)
+        return squares.solve(problem, stopping)
+    basis = sketched_basis(problem.table, rows, None if ridge is None else 2 * ridge, stopping)
     if basis is None or basis.rank == 0:
         return blank(problem) if basis is None else blank(problem, 0.0)
-    survey, found = Survey(problem, passes, basis, rows), []
+    survey, found = Survey(problem, basis, rows), []
     method = linear.solve if isinstance(problem.form, Linear) else smooth.solve
     finite = problem.table.shards.sum(problem.b[0]).isfinite().flatten().tolist()
-    for good, b, theta in zip(
-        finite, problem.b.split(1, 1), problem.theta.split(1, 1), strict=True
-    ):
+    for i, good in enumerate(finite):
+        b, theta = problem.b[:, i : i + 1], problem.theta[:, i : i + 1]
         one = method(survey, b[0, 0], theta, stopping) if good else blank(problem._replace(b=b))
         found.append(one._replace(basis=basis.T, rank=basis.rank))
     return joined(found, 1)

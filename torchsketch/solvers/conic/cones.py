@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...losses.form import Form, root
 from ...losses.piecewise import Linear
-from ...losses.smooth import Norm, Squares
+from ...losses.smooth import SQUARES, Norm
 from ...problem.problem import Problem
 
 KNEE_RANGE = 1e-7, 1e4
@@ -60,7 +60,7 @@ class Cones:
 def cost(form: Form, r: Any, cones: Cones) -> Any:
     """The loss of the residuals r, in the units of `numbers`."""
     if form.p == 2:
-        return cp.sum_squares(r) if isinstance(form, Squares) else cp.norm2(r) * np.sqrt(cones.n)
+        return cp.sum_squares(r) if form == SQUARES else cp.norm2(r) * np.sqrt(cones.n)
     size, s = cones.variable(), cp.Variable()
     cones.require(size >= r, size >= -r)
     if isinstance(form, Linear):
@@ -89,9 +89,7 @@ def numbers(problem: Problem, b: Tensor, size: Tensor) -> tuple[dict[str, Tensor
     if isinstance(form, Linear):
         return {"tilt": 2 * theta - 1}, w, size * mean * form.factor / 2
     if form.p:
-        worth = (
-            size**2 * mean if isinstance(form, Squares) else size * (n * mean) ** (1 / form.p) / n
-        )
+        worth = size**2 * mean if form == SQUARES else size * (n * mean) ** (1 / form.p) / n
         return {}, root(w, form.p), worth
     knee, degree = form.curve.knee(theta), form.curve.degree
     if isinstance(form, Norm):

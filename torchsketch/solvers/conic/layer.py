@@ -6,7 +6,7 @@ import contextlib
 import functools
 import threading
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -20,19 +20,6 @@ from ...losses.form import Form
 from .cones import Cones, cost
 
 _lock = threading.RLock()
-
-
-class Shape(NamedTuple):
-    """Everything about a problem but its numbers."""
-
-    form: Form
-    n: int
-    width: int
-    ridged: bool
-    extra: int = 0
-    cones: tuple[tuple[str, int], ...] = ()
-    pattern: tuple[tuple[int, ...], ...] = ()
-    """The rows of the constraints' entries, and their columns."""
 
 
 def _inside(slack: Any, cones: tuple[tuple[str, int], ...]) -> list[Any]:
@@ -51,21 +38,19 @@ def _inside(slack: Any, cones: tuple[tuple[str, int], ...]) -> list[Any]:
 
 
 @functools.lru_cache(16)
-def _layer(shape: Shape) -> tuple[Any, list[str]]:
+def _layer(form: Form, n: int, width: int, ridged: bool, layout: Any) -> tuple[Any, list[str]]:
     """The layer, which gives z and the duals of the residuals and constraints; its parameters."""
-    form, n, width, ridged, extra, kinds, pattern = shape
-    cones, z, r = Cones(n), cp.Variable(width + extra), cp.Variable(n)
+    columns, kinds, pattern = layout or (width, (), ())
+    cones, z, r = Cones(n), cp.Variable(columns), cp.Variable(n)
     ties = [r == cones.given("b", n) - cones.given("A", n, width) @ z[:width]]
     objective = cost(form, r, cones)
     if ridged:
         objective += cones.given("ridge", width, nonneg=True) @ cp.square(z[:width])
         objective += cones.given("pull", width) @ z[:width]
     if kinds:
-        (rows, columns), q = map(np.array, pattern), sum(size for _, size in kinds)
-        gather = scipy.sparse.csr_array(
-            (np.ones(len(rows)), (rows, np.arange(len(rows)))), (q, len(rows))
-        )
-        slack, terms = cp.Variable(q), cp.multiply(cones.given("G", len(rows)), z[columns])
+        (rows, places), q = map(np.array, pattern), sum(size for _, size in kinds)
+        slack, terms = cp.Variable(q), cp.multiply(cones.given("G", len(rows)), z[places])
+        gather = scipy.sparse.eye_array(q, format="csc")[:, rows]
         ties.append(slack == cones.given("h", q) - gather @ terms)
         cones.require(*_inside(slack, kinds))
     problem = cp.Problem(cp.Minimize(objective), ties + cones.constraints)
@@ -76,23 +61,22 @@ def _layer(shape: Shape) -> tuple[Any, list[str]]:
     return layer, list(cones.parameters)
 
 
-def run(shape: Shape, values: dict[str, Tensor], max_iter: int) -> list[Tensor]:
+def run(shape: tuple[Any, ...], values: dict[str, Tensor], max_iter: int) -> list[Tensor]:
     """Solve a batch. cvxpylayers ignores the solver's status, so these may be anything."""
-    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
-    options = {"solve_method": "Clarabel", "n_jobs_forward": torch.get_num_threads()}
+    options: Any = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
+    options.update(solve_method="Clarabel", max_iter=max_iter)
+    options.update(n_jobs_forward=torch.get_num_threads())
     with _lock, torch.device("cpu"):
-        layer, names = _layer(shape)
-        found = layer(
-            *map(values.get, names), solver_args=options | tolerances | {"max_iter": max_iter}
-        )
+        layer, names = _layer(*shape)
+        found = layer(*map(values.get, names), solver_args=options)
     return [part.reshape(len(values["b"]), -1).nan_to_num(0, 0, 0) for part in found]
 
 
-def require_feasible(shape: Shape, G: Tensor, h: Tensor) -> None:
+def require_feasible(layout: Any, G: Tensor, h: Tensor) -> None:
     """Ask cvxpy itself, which does give a status, about one member's scaled constraints."""
-    z = cp.Variable(shape.width + shape.extra)
-    matrix = scipy.sparse.csr_array((G.numpy(), shape.pattern), (len(h), z.size))
-    problem = cp.Problem(cp.Minimize(0), _inside(h.numpy() - matrix @ z, shape.cones))
+    matrix = scipy.sparse.csr_array((G.numpy(), layout[2]), (len(h), layout[0]))
+    slack = h.numpy() - matrix @ cp.Variable(layout[0])
+    problem = cp.Problem(cp.Minimize(0), _inside(slack, layout[1]))
     with _lock, warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
         warnings.simplefilter("ignore")  # The status says the same.
         problem.solve(cp.CLARABEL)

@@ -65,41 +65,56 @@ class Region(NamedTuple):
             sizes[:, rows] = sizes[:, rows].max(1, keepdims=True)
         return sizes
 
+    def layout(self, width: int) -> tuple[Any, ...]:
+        """What a layer needs, hashable: x's width, the cones, and the places of G's entries."""
+        places = self.G.row, self.columns(width)[self.G.col]
+        return width, self.cones, tuple(tuple(part.tolist()) for part in places)
+
+    def _entries(self, units: Tensor) -> tuple[Any, Any]:
+        """G's entries (B, non-zeros) for x in `units`, and each row's largest (B, q)."""
+        entries = self.G.data * units.numpy()[:, self.columns(units.shape[1])[self.G.col]]
+        largest = np.zeros((len(units), len(self.h)))
+        np.maximum.at(largest.T, self.G.row, abs(entries).T)
+        return entries, self.widest(largest)
+
+    def shortfall(self, x: Tensor, units: Tensor) -> Tensor:
+        """About how many `units` (B, 1) x must move to be inside."""
+        outside, largest = self.outside(self.slack(x)), self._entries(units)[1]
+        return torch.from_numpy((outside / np.where(largest > 0, largest, np.inf)).max(1))[:, None]
+
+    def scaled(self, x: Tensor, units: Tensor) -> list[Tensor]:
+        """G's entries and h about x, and the rows' scales. A far bound becomes 1, on a tiny row."""
+        (entries, largest), slack = self._entries(units), self.slack(x)
+        scale = self.widest(np.maximum(largest, abs(slack))).clip(1e-300)
+        return [torch.from_numpy(v) for v in (entries / scale[:, self.G.row], slack / scale, scale)]
+
     def contains(self, x: Tensor, scale: Tensor) -> list[Tensor]:
         slack = self.slack(x.nan_to_num(0, 0, 0)) / scale.numpy()
         return [torch.from_numpy(self.outside(slack).max(1) <= FEASIBLE)[:, None, None]]
 
     def rows(self, x: Tensor, scale: Any, multipliers: Any) -> list[Any]:
-        """At each member's x: rows A and b, and their weights and duals in the cost's units."""
+        """At each member's x: rows A and b, and their weights and pulls in the cost's units."""
         G = np.zeros((len(self.h), x.shape[2]))
         G[:, self.columns(x.shape[2])] = self.G.toarray()
-        members = []
-        for point, slack, unit, y in zip(
-            x[:, 0].numpy(), self.slack(x), scale, multipliers, strict=True
-        ):
+        members, ((_, equal), (_, less), *curved) = [], self.blocks()
+        for point, slack, unit, y in zip(x.numpy(), self.slack(x), scale, multipliers, strict=True):
             table, s = -np.c_[G, self.h] / unit[:, None], slack / unit
-            (_, equal), (_, less), *curved = self.blocks()
             w = (y[less].clip(0) + 1) * (s[less] < np.maximum(y[less], ACTIVE))
-            hinges, ties = (
-                [np.c_[table[less], w, y[less]]],
-                [np.c_[table[equal], 2 * abs(y[equal]) + 1, y[equal]]],
-            )
-            bends = []
+            hinges, bends = [np.c_[table[less], w, y[less]]], []
+            ties = [np.c_[table[equal], 2 * abs(y[equal]) + 1, y[equal]]]
             for cone, rows in curved:
                 # Of the projection's eigenvalues, 0 marks a held direction and 1 a free one.
-                size, v = np.linalg.norm(y[rows]), s[rows] - y[rows]
-                free, U = np.linalg.eigh(
-                    dprojection_dense(v, projections.parse_cone_dict_cpp(cone), False)
-                )
+                size, cone = np.linalg.norm(y[rows]), projections.parse_cone_dict_cpp(cone)
+                free, U = np.linalg.eigh(dprojection_dense(s[rows] - y[rows], cone, False))
                 held, normal = free < 1e-9, y[rows] / (size or 1)
                 hinges.append(np.r_[normal @ table[rows], (size + 1) * held.any(), size][None])
                 others = (U - np.outer(normal, normal @ U)).T @ table[rows]
                 ties.append(np.c_[others, (size + 1) * held * (held.sum() > 1), 0 * free])
                 along, bend = U.T @ table[rows, :-1], ((1 - free) / np.where(held, 1, free)).clip(0)
-                bends.append(np.c_[along, along @ point, bend * ~held, 0 * free])
+                bends.append(np.c_[along, along @ point[0], bend * ~held, 0 * free])
             members.append(np.concatenate([*hinges, *ties, *bends]))
         A, b, w, y = torch.from_numpy(np.stack(members)).tensor_split([-3, -2, -1], 2)
-        return [A, b.mT, w[..., 0], y.mT]
+        return [A, b.mT, w[..., 0], y[..., 0]]
 
 
 def region_of(constraints: Callable[[Any], Any] | None, d: int) -> Region | None:
@@ -111,9 +126,7 @@ def region_of(constraints: Callable[[Any], Any] | None, d: int) -> Region | None
         raise ValueError(f"constraints must return a list of cvxpy constraints, got {made!r}")
     if not listed:
         return None
-    problem = cp.Problem(
-        cp.Minimize(np.arange(1.0, d + 1) @ x), listed
-    )  # The cost marks x's places.
+    problem = cp.Problem(cp.Minimize(np.arange(1.0, d + 1) @ x), listed)  # That marks x's places.
     if not problem.is_dcp() or problem.is_mixed_integer():
         raise ValueError("constraints must be convex and continuous, under cvxpy's DCP rules")
     if problem.parameters():
@@ -127,11 +140,7 @@ def region_of(constraints: Callable[[Any], Any] | None, d: int) -> Region | None
         )
     cones = [("z", dims.zero), ("l", dims.nonneg), *(("q", n) for n in dims.soc)]
     cones += [("s", n * (n + 1) // 2) for n in dims.psd] + [("ep", 3)] * dims.exp
-    idle = (
-        np.isposinf(h)
-        & (np.arange(len(h)) >= dims.zero)
-        & (np.arange(len(h)) < dims.zero + dims.nonneg)
-    )
+    idle = np.isposinf(h) & np.repeat([kind == "l" for kind, _ in cones], [n for _, n in cones])
     G = data["A"].tocsc()[:, np.argsort(np.where(data["c"] > 0, data["c"], d + 1), kind="stable")]
     if np.isnan(h).any() or not np.isfinite(G.data).all():
         raise ValueError("constraints must not hold NaN, nor an infinite coefficient")
@@ -140,23 +149,16 @@ def region_of(constraints: Callable[[Any], Any] | None, d: int) -> Region | None
     return Region(G.multiply(~idle[:, None]).tocoo(), np.where(idle, 1, h), d, tuple(cones))
 
 
-def with_region(
-    problem: Problem, region: Region | None, A: Tensor, b: Tensor, w: Tensor
-) -> Problem:
+def with_region(problem: Problem, region: Region | None, *rows: Tensor) -> Problem:
     """The sum of the loss and of the penalties on `Region.rows`."""
     if region is None:
         return problem
     if isinstance(problem.form, Squares):
         problem = problem._replace(form=Smooth(), w=2 * problem.w)
     (_, equal), (_, less), *curved = region.cones
-    sizes = [less + len(curved), equal + (rows := sum(n for _, n in curved)), rows]
-    terms, one = [problem], torch.ones_like(problem.theta)
-    parts = A.split(sizes, 1), b.split(sizes, 2), w.split(sizes, 1)
-    for form, theta, rows_A, rows_b, rows_w in zip(
-        (HINGE, ABSOLUTE, Smooth()), (one, one / 2, one), *parts, strict=True
-    ):
-        if rows_w.shape[1]:
-            terms.append(
-                Problem(form, Table(rows_A, A.dtype), rows_b, rows_w, theta, None, problem.counted)
-            )
-    return stacked(terms)
+    sizes = [less + len(curved), equal + (count := sum(n for _, n in curved)), count]
+    terms, parts = [problem], map(Tensor.split, rows, [sizes] * 3, (1, 2, 1))
+    for form, A, b, w in zip((HINGE, ABSOLUTE, Smooth()), *parts, strict=True):
+        theta = torch.full_like(problem.theta, 1 if form is HINGE else 0.5)
+        terms.append(Problem(form, Table(A, A.dtype), b, w, theta, None, problem.counted))
+    return stacked([term for term in terms if term.table.n])

@@ -169,11 +169,7 @@ def vectorised_kernel(function: Function) -> Function:
     return _entry(function, _VectorisingPipeline)
 
 
-def expose(
-    function: Callable[..., Any],
-    signature_for: Callable[[tuple[Any, ...]], Any],
-    lower: Callable[..., Any],
-) -> None:
+def expose(function: Any, signature_for: Callable[..., Any], lower: Callable[..., Any]) -> None:
     """Let kernels call `function`."""
 
     def generic(self: Any, args: tuple[Any, ...], keywords: Any) -> Any:

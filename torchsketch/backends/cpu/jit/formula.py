@@ -14,8 +14,8 @@ from typing import Any
 from numba.core.datamodel import models
 from numba.extending import NativeValue, register_model, unbox
 
-from .simd import Vector, absolute, exp, log, maximum, minimum, sqrt, where
-from .tracing import FORMULAS, FormulaType, Value
+from .simd import absolute, exp, log, maximum, minimum, sqrt, where
+from .tracing import FORMULAS, FormulaType, Value, Vector
 
 register_model(FormulaType)(models.OpaqueModel)
 unbox(FormulaType)(lambda kind, given, c: NativeValue(c.context.get_dummy_value()))

@@ -7,10 +7,7 @@ from typing import Any
 from llvmlite import ir
 
 from .compiler import REPLACEMENTS
-from .tracing import F32, F64, I32, I64, Value, traced
-
-Vector = Any
-Pointer = Any
+from .tracing import F32, F64, I32, I64, Pointer, Value, Vector, traced
 
 
 @traced

@@ -19,6 +19,8 @@ from numba.extending import register_model
 from .compiler import REPLACEMENTS, expose
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Vector = Any
+Pointer = Any
 
 BIT, I32, I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 F32, F64 = ir.FloatType(), ir.DoubleType()
@@ -120,9 +122,8 @@ class Value:
     def shuffle(self, lanes: list[int], other: "Value | None" = None) -> "Value":
         """Pick lanes, with `other`'s numbered after this vector's."""
         mask = ir.Constant(ir.VectorType(I32, len(lanes)), [I32(lane) for lane in lanes])
-        return Value(
-            self.builder, self.builder.shuffle_vector(self.llvm, (other or self).llvm, mask)
-        )
+        picked = self.builder.shuffle_vector(self.llvm, (other or self).llvm, mask)
+        return Value(self.builder, picked)
 
     def constant(self, element: Any, numbers: list[Any]) -> "Value":
         kind = ir.VectorType(element, len(numbers))
