@@ -35,6 +35,11 @@ def readable(tensor: Tensor) -> bool:
     return not tensor.is_meta and type(tensor).__name__ != "FakeTensor"
 
 
+def memoryless(x: Tensor) -> bool:
+    """A fake tensor, or a batched gradient from `is_grads_batched`: only operators take those."""
+    return type(x).__name__ == "FakeTensor" or torch._C._functorch.is_legacy_batchedtensor(x)
+
+
 def tracked(*values: object) -> bool:
     """Whether some derivative may be asked of a result that depends on `values`."""
     if transforming() or forward_ad._current_level >= 0:

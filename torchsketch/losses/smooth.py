@@ -138,7 +138,8 @@ class Norm(Form):
         still = tip if loss is None else loss == 0 if tip is None else tip | (loss == 0)
         if still is None or (readable(r) and not still.any()):
             return self._expand(r, w, theta, known)
-        score, curvature, pairs = self._expand(r.where(~still, 1), w, theta, Known(shards=shards))
+        safe = r.where(~still, 1), w.where(~still, 1)
+        score, curvature, pairs = self._expand(*safe, theta, Known(shards=shards))
         score, curvature = (w * (r - r.detach())).where(still, score), w.where(still, curvature)
         if tip is not None and dual is not None:
             score, curvature = torch.where(tip, w * dual, score), curvature * ~tip

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._transforms import opaque
+from .._transforms import opaque, with_value
 from ..problem.basis import kept_columns, orthonormalise
 from ..problem.problem import Problem
 from ..problem.solution import Reduction, Solution, Stopping
@@ -17,7 +17,7 @@ HEAVY = 1e3
 def denoised(problem: Problem, stopping: Stopping) -> Problem:
     """With each column that depends on others but for rounding made to depend on them exactly.
 
-    The table changes by no more than its rounding, and takes the derivatives of the given one.
+    The table changes by no more than its rounding, and so ignores changes that would add rank.
     """
 
     def find(values: Tensor, shift: Tensor | None, w: Tensor) -> list[Tensor | None]:
@@ -25,20 +25,23 @@ def denoised(problem: Problem, stopping: Stopping) -> Problem:
         exact = Stopping(stopping.tol).rank_tol(problem.table.all_rows, V.shape[2], V.dtype)
         noisy = ((exact < S) & (noise >= S)).any(1)
         if not noisy.any():
-            return [None]
+            return [None, None]
         truncated = V * (S * (noise < S))[..., None]
         basis = orthonormalise(truncated, None, exact, torch.ones_like(scale), False)
         null = basis.T / basis.V.sum(1, keepdim=True) * ~kept_columns(basis.T, basis.rank)
         # Noise in a null vector would be magnified by a column of a much smaller scale.
         null = null * (null.abs() > noise[..., None] / 2) * noisy[:, None, None]
-        return [null / scale[..., None] @ ((basis.V != 0) * scale[..., None]).mT]
+        change = null / scale[..., None] @ ((basis.V != 0) * scale[..., None]).mT
+        return [change, basis.T * kept_columns(basis.T, basis.rank) / scale[..., None]]
 
-    table = problem.table
-    if (change := opaque(find, table.values, table.shift, problem.w)[0]) is None:
+    table, shards = problem.table, problem.table.shards
+    change, T = opaque(find, table.values, table.shift, problem.w)
+    if change is None:
         return problem
-    A = table.block()
-    clean = Table(A - A.detach() @ change, A.dtype, shift=table.shift, shards=table.shards)
-    return problem._replace(table=clean)
+    noise, Q = (A := table.block()) @ change, A.detach() @ T * (problem.w > 0)[..., None]
+    inside = Q @ shards.share(shards.total(Q.mT @ noise))  # That part of a change is no noise.
+    A = with_value((A - noise).detach(), A - noise + inside)
+    return problem._replace(table=Table(A, A.dtype, shift=table.shift, shards=shards))
 
 
 def evened(problem: Problem) -> Reduction:

@@ -5,7 +5,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .._transforms import tracked
+from .._transforms import memoryless, tracked
 from ..backends import Matrix, Span, multiply
 
 _SCHEMA = (
@@ -14,15 +14,10 @@ _SCHEMA = (
 )
 
 
-def _has_no_memory(x: Tensor) -> bool:
-    """A fake tensor, or a batched gradient from `is_grads_batched`: only operators take those."""
-    return type(x).__name__ == "FakeTensor" or torch._C._functorch.is_legacy_batchedtensor(x)
-
-
 def product(matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
     """`multiply`, differentiable in `x` to any order and under every transform."""
     n, offset, transpose, scale = span
-    if torch.compiler.is_compiling() or _has_no_memory(x):
+    if torch.compiler.is_compiling() or memoryless(x):
         out = torch.ops.torchsketch.product(x, seed, scale, *matrix, n, offset, transpose)
     elif tracked(x):
         # The copy keeps this call's seed, whatever is loaded into the module before the backward.

@@ -31,6 +31,7 @@ def _compressed(problem: Problem) -> Reduction:
     Q, R = torch.linalg.qr(A * rows.mT)
     inside = (first.b * rows) @ Q
     outside = first.b * rows - inside @ Q.mT
+    outside -= outside @ Q @ Q.mT  # After a perfect fit, the first pass leaves only rounding.
     length = outside.norm(dim=-1, keepdim=True)
     table = first.table.holding(torch.nn.functional.pad(R, (0, 0, 0, 1)), first.table.shift)
     b, w = torch.cat([inside, length], -1), A.new_ones(len(A), d + 1)
@@ -90,7 +91,7 @@ def solve(given: Problem, stopping: Stopping) -> Solution:
         relative, previous, waited = decrement / (level * value), relative, waited + arrived
         at_rounding = (relative > previous / 2) & (relative <= EPS**0.25)
         done |= (arrived & ((relative <= EPS**0.8) | at_rounding)) | (waited > PATIENCE)
-        done |= (iterations >= stopping.max_iter) | ~(value > 0)
+        done |= (iterations >= (300 if stopping.rescue else stopping.max_iter)) | ~(value > 0)
         finished, worst, count = torch.stack([done.all(), level.max(), iterations.max()]).tolist()
         stopping.report(int(count), worst)
         if finished:
@@ -101,5 +102,5 @@ def solve(given: Problem, stopping: Stopping) -> Solution:
         z, iterations = z + t.masked_fill(done, 0) * dz, iterations + ~done
         # Like any interior dual, the estimate must not reach the edge of its range at once.
         cosine = (r / size - bend * u).clamp(0.05 * cosine - 0.95, 0.05 * cosine + 0.95)
-        centred = ((t > 0.7) | (relative < 1e-3)) & ~done
+        centred = (((t > 0.7) & (relative < 1)) | (relative < 1e-3)) & ~done
         level = torch.where(centred, (0.2 * level).clamp_min(floor), level)

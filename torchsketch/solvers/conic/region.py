@@ -97,21 +97,24 @@ class Region(NamedTuple):
         G = np.zeros((len(self.h), x.shape[2]))
         G[:, self.columns(x.shape[2])] = self.G.toarray()
         members, ((_, equal), (_, less), *curved) = [], self.blocks()
-        for point, slack, unit, y in zip(x.numpy(), self.slack(x), scale, multipliers, strict=True):
+        for slack, unit, y in zip(self.slack(x), scale, multipliers, strict=True):
             table, s = -np.c_[G, self.h] / unit[:, None], slack / unit
             w = (y[less].clip(0) + 1) * (s[less] < np.maximum(y[less], ACTIVE))
             hinges, bends = [np.c_[table[less], w, y[less]]], []
             ties = [np.c_[table[equal], 2 * abs(y[equal]) + 1, y[equal]]]
             for cone, rows in curved:
-                # Of the projection's eigenvalues, 0 marks a held direction and 1 a free one.
-                size, cone = np.linalg.norm(y[rows]), projections.parse_cone_dict_cpp(cone)
-                free, U = np.linalg.eigh(dprojection_dense(s[rows] - y[rows], cone, False))
-                held, normal = free < 1e-9, y[rows] / (size or 1)
+                # Of the projection's eigenvalues, 0 marks a held direction and 1 a free one. It
+                # splits s - y into the nearest slack and multiplier that are complementary.
+                v, cone = s[rows] - y[rows], projections.parse_cone_dict_cpp(cone)
+                free, U = np.linalg.eigh(dprojection_dense(v, cone, False))
+                size = np.linalg.norm(normal := U @ ((free - 1) * (v @ U)))
+                held, normal = free < 1e-9, normal / (size or 1)
                 hinges.append(np.r_[normal @ table[rows], (size + 1) * held.any(), size][None])
                 others = (U - np.outer(normal, normal @ U)).T @ table[rows]
                 ties.append(np.c_[others, (size + 1) * held * (held.sum() > 1), 0 * free])
-                along, bend = U.T @ table[rows, :-1], ((1 - free) / np.where(held, 1, free)).clip(0)
-                bends.append(np.c_[along, along @ point[0], bend * ~held, 0 * free])
+                along, bend = U.T @ table[rows], (1 - free).clip(0) / np.where(held, np.inf, free)
+                along[:, -1] += free * (v @ U)
+                bends.append(np.c_[along, bend, 0 * free])
             members.append(np.concatenate([*hinges, *ties, *bends]))
         A, b, w, y = torch.from_numpy(np.stack(members)).tensor_split([-3, -2, -1], 2)
         return [A, b.mT, w[..., 0], y[..., 0]]
