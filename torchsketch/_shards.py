@@ -76,7 +76,7 @@ class Shards:
 
     def peak(self, v: Tensor) -> Tensor:
         """`max` of the absolute entries, without a copy of them."""
-        return self.max(torch.maximum(v.amax(-1, True), -v.amin(-1, True)) if v.numel() else v)
+        return self.max(v.amax(-1, True).abs().maximum(v.amin(-1, True).abs()) if v.numel() else v)
 
     def same(self, tensor: Tensor) -> Tensor:
         """The first rank's copy of a replicated constant, in case ranks round differently."""

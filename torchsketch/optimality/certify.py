@@ -41,7 +41,7 @@ Judged = tuple[Judge, Tensor, Callable[[], Tensor]]
 
 def _size(x: Tensor, peaks: Tensor) -> Tensor:
     """A bound on the terms of any row's prediction."""
-    return (x.abs() * peaks).sum(-1, keepdim=True)
+    return x.abs() @ peaks.mT
 
 
 def _dot(scale: Tensor | None, u: Tensor, v: Tensor, shards: Shards) -> Tensor:
@@ -104,6 +104,7 @@ def _general(problem: Problem, found: Solution, T: Tensor) -> Judged:
         value, bound = loss, _dot(w[..., :1] if even else None, y, left, shards)
         if factor is not None:
             bound = factor * bound - form.conjugate(dual * factor, w, theta, shards)
+            noise = None if noise is None else factor * noise
         if ridge is None:
             hidden = _miss(e, T, slack) * distance
         else:
