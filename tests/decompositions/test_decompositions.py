@@ -131,3 +131,8 @@ def test_cur(device):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call(torch.ones(5, 3))
+
+
+def test_a_hyperplanes_largest_entry_is_plus_one():
+    normal = ts.l1_hyperplane(torch.randn(50, 9, 3, dtype=torch.float64)).normal
+    assert (normal.amax(-1) == 1).all() and (normal.amin(-1) >= -1).all()

@@ -256,3 +256,22 @@ def test_second_derivatives_are_refused(constraints):
     fit = coef_of("Huber", solver="cvxpylayers", constraints=constraints)
     with pytest.raises(NotImplementedError, match="first derivatives"):
         torch.autograd.functional.hessian(lambda b: fit(A, b).square().sum(), b)
+
+
+CURVED = {
+    "squares": lambda x: [cp.sum_squares(x) <= 0.5],
+    "3-norm": lambda x: [cp.pnorm(x, 3) <= 0.8],
+    "semidefinite": lambda x: [cp.bmat([[1, x[0], x[1]], [x[0], 1, -x[2]], [x[1], -x[2], 1]]) >> 0],
+}
+
+
+@pytest.mark.parametrize("name", ["L2", "Linf", "Fair"])
+@pytest.mark.parametrize("kind", CURVED)
+def test_a_curved_boundary_is_reached_to_second_order(kind, name):
+    """Differences this small see any error of the order of Clarabel's own."""
+    args = [t.requires_grad_() for t in table(25, 3)]
+
+    def fit(A, b):
+        return ts.regress(A, b, LOSSES[name][0], constraints=CURVED[kind], intercept=True).coef
+
+    assert torch.autograd.gradcheck(fit, args, eps=1e-5, fast_mode=True, check_undefined_grad=False)
