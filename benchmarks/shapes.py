@@ -34,14 +34,12 @@ def run(device):
             def fit(A=A, b=b, loss=loss):
                 return ts.regress(A, b, loss)
 
-            with mock.patch.object(
-                strategy, "solve_directly", wraps=strategy.solve_directly
-            ) as spy:
+            with mock.patch.object(strategy, "solve", wraps=strategy.solve) as spy:
                 fit()
-            if spy.called and name != "L2":
+            if not spy.called and name != "L2":
                 continue  # The automatic choice is the direct solve.
             ours, others = timed(fit, 0.2, warm=False)[0], {}
-            if not spy.called:
+            if spy.called:
                 with mock.patch.object(strategy, "is_tall", return_value=False):
                     others["direct"] = timed(fit, 0.2, warm=False)[0]
                 ratios.append(ours / others["direct"])
