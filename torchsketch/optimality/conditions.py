@@ -10,6 +10,7 @@ conditioned; any constant T gives the same result. Every operation here is diffe
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,8 +53,11 @@ class Shortcuts:
 class Conditions:
     def __init__(self, problem: Problem, found: Solution, known: Shortcuts) -> None:
         self.problem, self.found, self.known = problem, found, known
+        self.held: Any = found.held
         self.shards, self.w = problem.table.shards, problem.w[:, None]
         self.dropped = None if known.full_rank else ~kept_columns(found.basis, found.rank)
+        self.complete = known.vertex and known.full_rank and self.shards.group is None
+        """Whether every place in `held` is a local row."""
         self.T = found.basis if self.dropped is None else found.basis.masked_fill(self.dropped, 0)
 
     @cached_property
@@ -83,48 +87,36 @@ class Conditions:
         top = H.detach().diagonal(dim1=-2, dim2=-1).amax(-1, keepdim=True)
         top = top.masked_fill(top == 0, 1)[..., None]
         H = H if self.dropped is None else H + torch.diag_embed(self.dropped) * top
-        if self.found.held is None:
+        if self.held is None:
             return H, _inverse(H, top)
         inside = self.frame[0] @ self.frame[0].mT
         free = identity(H) - inside
         inverse = _inverse(free @ H @ free + top * inside, top)
         return H, lambda g: free @ inverse(free @ g)
 
-    @cached_property
-    def C(self) -> Tensor:
-        """The held rows (G, k, d, d) in the basis, with zeros for those that are missing."""
-        held, table = self.found.held, self.problem.table
-        assert held is not None
-        select = table.take if self.complete else table.pick
-        return torch.unflatten(select(held.flatten(1)) @ self.T, 1, held.shape[1:])
-
-    @property
-    def complete(self) -> bool:
-        """Whether every place in `held` is a local row."""
-        return self.known.vertex and self.known.full_rank and self.shards.group is None
-
-    @property
-    def missing(self) -> Tensor:
-        assert self.found.held is not None
-        return torch.diag_embed((self.found.held < 0).to(self.T.dtype))
+    def held_rows(self) -> tuple[Any, Any]:
+        """C (G, k, d, d) in the basis, and a diagonal of ones where it has no row."""
+        held, table = self.held, self.problem.table
+        C = (table.take if self.complete else table.pick)(held.flatten(1)) @ self.T
+        missing = None if self.complete else torch.diag_embed((held < 0).to(C.dtype))
+        return C.unflatten(1, held.shape[1:]), missing
 
     @cached_property
     def frame(self) -> tuple[Tensor, Tensor]:
         """C^T = Q R, where Q has zero columns for the missing rows."""
-        Q, R = torch.linalg.qr(torch.cat([self.C, self.missing], -1).mT)
+        Q, R = torch.linalg.qr(torch.cat(self.held_rows(), -1).mT)
         return Q[..., : R.shape[-1], :], R
 
     def held_force(self, g: Tensor) -> Tensor:
         """Over the local rows, the m whose C^T m is nearest to g, which is in the basis."""
-        held, g = self.found.held, g[..., None]
-        assert held is not None
         if self.known.vertex:
-            m = torch.linalg.solve_ex((self.C if self.complete else self.C + self.missing).mT, g)[0]
+            C, missing = self.held_rows()
+            m = torch.linalg.solve_ex((C if self.complete else C + missing).mT, g[..., None])[0]
         else:
-            m = solve_triangular(self.frame[1], self.frame[0].mT @ g, upper=True)
+            m = solve_triangular(self.frame[1], self.frame[0].mT @ g[..., None], upper=True)
         if self.complete:
-            return torch.scatter_add(m.new_zeros(self.problem.b.shape), -1, held, m[..., 0])
-        return self.problem.table.scatter(m[..., 0], held)
+            return torch.scatter_add(m.new_zeros(self.problem.b.shape), -1, self.held, m[..., 0])
+        return self.problem.table.scatter(m[..., 0], self.held)
 
     def imbalance(self, y: Tensor, x: Tensor) -> Tensor:
         """A^T y - 2 ridge x."""
@@ -134,7 +126,7 @@ class Conditions:
     def solve(self, g: Tensor, c: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """For H v + C^T m = g and C v = c, by default 0: v, A v, and the force J A v + m by row."""
         g, (H, inverse), push = (g @ self.T)[..., None], self.reduced, None
-        if self.found.held is None:  # Targets that share H are one solve's right-hand sides.
+        if self.held is None:  # Targets that share H are one solve's right-hand sides.
             v = inverse(g.transpose(1, 3)).transpose(1, 3) if H.shape[1] == 1 else inverse(g)
         else:
             Q, R = self.frame

@@ -97,10 +97,6 @@ class Table:
     def holding(self, values: Tensor, shift: Tensor | None) -> "Table":
         return replace(self, values=values, shift=shift)
 
-    def part(self, index: int) -> "Table":
-        one = slice(index, index + 1)
-        return self.holding(self.values[one], None if self.shift is None else self.shift[one])
-
     def with_intercept(self, b: Tensor, w: Tensor) -> tuple["Table", Tensor]:
         """Add the constant column, and shift the others by the median of a few weighted rows.
 

@@ -67,7 +67,8 @@ def _leverage(design: Table, rows: Tensor, stopping: Stopping, seed: int) -> Ten
         return (exact_norms(design, within_rank(exact_basis(design, rows, stopping))) * rows) ** 2
     out = rows.new_zeros(rows.shape)
     for index, scale in enumerate(rows):
-        one = design.part(index)
+        parts = (t if t is None else t[index : index + 1] for t in (design.values, design.shift))
+        one = design.holding(*parts)  # type: ignore[arg-type]
         if basis := sketched_basis(one, scale, None, stopping, 0, 2, seed):
             out[index] = (estimated_norms(one, within_rank(basis)[0], seed, 24) * scale) ** 2
     return out

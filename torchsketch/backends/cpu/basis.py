@@ -1,7 +1,7 @@
 """The start and end of every small solve: into an orthonormal basis, and back.
 
 A `Frame` is (Q, R, P, scale, order, rows, pitch, n, width, d). Q has the table's n rows, padded to
-a multiple of eight, then one row for each ridge term. As in `solvers/basis.py`, dependent columns
+a multiple of eight, then one row for each ridge term. As in `problem/basis.py`, dependent columns
 come last and R has the rows of the identity there. P is the Gram matrix of Q's ridge rows.
 """
 

@@ -54,14 +54,8 @@ def subtract(table: Table, z: Pointer, source: Pointer, out: Pointer) -> None:
         source = out
 
 
-@traced
-def _blank_4(p: Pointer) -> list[Vector]:
-    return [zeros(p)] * 4
-
-
-@traced
-def _blank_16(p: Pointer) -> list[Vector]:
-    return [zeros(p)] * 16
+_blank_4: Any = traced(lambda p: [zeros(p)] * 4)
+_blank_16: Any = traced(lambda p: [zeros(p)] * 16)
 
 
 @traced

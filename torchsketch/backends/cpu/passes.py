@@ -22,6 +22,9 @@ from .tiling import add_parts
 PREDICT, SQUARES, SIGNS, PULL, RESIDUALS = range(5)
 AHEAD = 512
 """How many numbers ahead to prefetch."""
+_single: Any = traced(lambda v: v.to(F32))
+_repeated: Any = traced(lambda v: [v] * 8)
+_squares: Any = traced(lambda sums: totals([v * v for v in sums]))
 
 
 @routine
@@ -49,11 +52,6 @@ def _dots(sums: Any, rows: Pointer, pitch: int, left: int, shift: Vector, x: Vec
 def _combination(rows: Pointer, pitch: int, left: int, shift: Vector, y: Pointer) -> Vector:
     terms = [(load_doubles(rows + pitch * i, left) - shift) * y[i] for i in range(8)]
     return sum(terms[1:4], terms[0]) + sum(terms[5:], terms[4])
-
-
-@traced
-def _single(value: Vector) -> Vector:
-    return value.to(F32)
 
 
 @kernel
@@ -96,16 +94,6 @@ def _sweep(buffers: Any, shape: Any, mode: int, given: Any, start: int, stop: in
 @traced
 def _project(sums: Any, column: Pointer, down: int, T: Vector) -> list[Vector]:
     return [sums[i] + T * column[down * i] for i in range(8)]
-
-
-@traced
-def _repeated(value: Vector) -> list[Vector]:
-    return [value] * 8
-
-
-@traced
-def _squares(sums: Any) -> Vector:
-    return totals([value * value for value in sums])
 
 
 @kernel

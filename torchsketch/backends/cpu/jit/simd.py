@@ -87,16 +87,8 @@ def minimum(a: Any, b: Any) -> Vector:
     return where(a > b, b, a)
 
 
-@traced
-def absolute(a: Any) -> Vector:
-    return a.unary("fabs")
-
-
-@traced
-def sqrt(a: Any) -> Vector:
-    return a.unary("sqrt")
-
-
+absolute: Any = traced(lambda a: a.unary("fabs"))
+sqrt: Any = traced(lambda a: a.unary("sqrt"))
 REPLACEMENTS.update({abs: absolute, math.sqrt: sqrt})
 REPLACEMENTS[max] = traced(lambda *values: functools.reduce(maximum, values))
 REPLACEMENTS[min] = traced(lambda *values: functools.reduce(minimum, values))
