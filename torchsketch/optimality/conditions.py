@@ -89,8 +89,7 @@ class Conditions:
         H = H if self.dropped is None else H + torch.diag_embed(self.dropped) * top
         if self.held is None:
             return H, _inverse(H, top)
-        inside = self.frame[0] @ self.frame[0].mT
-        free = identity(H) - inside
+        free = identity(H) - (inside := self.frame[0] @ self.frame[0].mT)
         inverse = _inverse(free @ H @ free + top * inside, top)
         return H, lambda g: free @ inverse(free @ g)
 

@@ -12,8 +12,8 @@ from .conditions import Conditions, Shortcuts
 
 STEPS = 12
 """The most Newton steps. One is exact for a piecewise linear loss with a ridge."""
-SETTLED = 1e-11
-"""A step this small, relative to the fit, leaves an error of about its square."""
+SETTLED = {True: 1e-11, False: 1e-7}
+"""By whether the loss is curved: a step this small, relative to the fit, leaves only rounding."""
 INDEPENDENT = 1e-7
 """A unit row this far from the span of others is not a copy of them, in any usable basis."""
 SIGNAL = 1e-4
@@ -71,7 +71,7 @@ def land(problem: Problem, found: Solution, tips: bool) -> Solution:
         if dual is not None:
             dual = torch.where(moving & (w > 0), (score - force) / w, dual)
         found = found._replace(x=torch.where(moving, found.x + step, found.x), dual=dual)
-        moving &= (step @ inverse).norm(dim=-1, keepdim=True) > SETTLED * size
+        moving &= (step @ inverse).norm(dim=-1, keepdim=True) > SETTLED[form.curved] * size
         if not moving.any():
             break
     return found

@@ -95,9 +95,8 @@ def report(data: Sequence[Data], posed: Posed, found: Solution, options: Options
         gap = shards.same(gap)
     _review(data, gap, tol, options.check_finite)
     coef = returned[..., :d]
-    if posed.level is None:
-        intercept = returned.detach()[..., :1].abs() * 0
-    else:
+    intercept = returned.detach()[..., :1].abs() * 0
+    if posed.level is not None:
         intercept = returned[..., d:] + (posed.level - offset(coef))
     proved = options.sketch is None and options.constraints is None
     fields = objective, gap if proved else gap * torch.nan, gap <= tol, found.iterations
