@@ -29,6 +29,12 @@ def test_no_fit_or_gradient_is_wrong(index, names):
     assert not failures, "\n".join(failures)
 
 
+def test_a_tall_maximum_whose_optimum_is_not_unique():
+    """The rows that decide one optimum need not decide another."""
+    records = sweep.sweep_table("modeldata/check_times", ["Linf"])
+    assert {item.verdict for item in records} == {sweep.RIGHT}
+
+
 def claim(judge, x, **changes):
     """What a fit at x would say if it took x for the optimum."""
     fields = {"coef": x[:-1], "intercept": x[-1], "objective": judge.cost(x), "gap": 0.0}

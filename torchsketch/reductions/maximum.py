@@ -67,7 +67,7 @@ def _deciding_rows(problem: Problem, fit: Solver, stopping: Stopping) -> Tensor:
 
 
 def deciding_rows(problem: Problem, fit: Solver, stopping: Stopping) -> Reduction:
-    """A tall maximum as the hinges of its worst rows. The lift certifies on all the rows."""
+    """A tall maximum as its worst rows' hinges. Another `fit` or `stopping` may need other rows."""
     quiet, k, tensors = replace(stopping, progress=None), problem.b.shape[1], problem.tensors
     index = opaque(lambda *t: [_deciding_rows(problem.holding(*t), fit, quiet)], *tensors)[0]
 

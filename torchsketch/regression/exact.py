@@ -106,8 +106,8 @@ def optimise(problem: Problem, stopping: Stopping, options: Options | None = Non
         check_limit("n * d for cvxpylayers", n * problem.table.width, MAX_CVXPY_ENTRIES, remedy)
         method = partial(_conic, constraints=options.constraints)
     if isinstance(problem.form, Maximum) and method is _own and strategy.is_tall(problem):
-        small, lift = maximum.deciding_rows(problem, _own, stopping)
         stopping = replace(stopping, tol=stopping.tol / 16)  # The other rows add to the gap.
+        small, lift = maximum.deciding_rows(problem, _own, stopping)
     else:
         small, lift = maximum.epigraph(problem)
     return lift(method(small, stopping))
