@@ -91,3 +91,14 @@ def test_half_features_under_a_small_ridge_train_as_exact_ones():
         fit = ts.regress(features.to(dtype), y, ts.Huber(), ridge=1e-6)
         gradients += torch.autograd.grad(fit.coef.sum(), layer.weight)
     close(gradients[1], gradients[0], 0.02)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+@pytest.mark.parametrize("name", ["L1", "Linf"])
+def test_a_solver_stops_only_where_the_checker_agrees(name, tol, device, monkeypatch):
+    """Otherwise a loose tol sends members to the slow last step, and costs time."""
+    monkeypatch.setattr("torchsketch.optimality.proof.finish", None)
+    A, b = table(300, 4, device=device)
+    b = b[:, None] + torch.randn(300, 100, device=device)
+    b[7] += 1e4 * (name == "L1")
+    assert ts.regress(A, b, LOSSES[name][0], tol=tol).converged.all()

@@ -44,7 +44,7 @@ class _State(NamedTuple):
     t: Tensor
     extra: Tensor
     miss: Tensor
-    """What is left of the start's infeasibility, as a share of the objective."""
+    """What is left of the start's infeasibility. Times norm(r), it bounds `certify`'s charge."""
     best: Tensor
     """The last point that was finite; `y` is its dual."""
     y: Tensor
@@ -56,8 +56,8 @@ def _examine(state: _State, stopping: Stopping) -> tuple[_State, Tensor, Tensor]
     program, z, r, _, _, s, t, extra, miss, best, y, first = state
     value, slack = program.cost(r, z), row_sum(torch.maximum(s * r, -t * r))
     noise = EPS * (program.high - program.low) * row_sum(program.b.abs() + (program.b - r).abs())
-    gap, broken = relative_gap(slack + miss * value, value, noise), ~(value + slack).isfinite()
-    done = gap <= stopping.tol
+    gap = relative_gap(torch.addcmul(slack, miss, r.norm(dim=-1, keepdim=True)), value, noise)
+    done, broken = gap <= stopping.tol, ~(value + slack).isfinite()
     extra = extra + (done | (slack <= 4 * EPS * value))
     if stopping.polish:
         # Settled: the slack is small beside the median residual, which outliers do not move.
@@ -147,7 +147,8 @@ def solve(program: Program, z: Tensor, stopping: Stopping) -> list[Tensor]:
     c = 2 * c.clamp_min(torch.finfo(r.dtype).tiny ** 0.25)
     near = (c + c * c / (torch.hypot(r, c) + r.abs())) / 2
     u, v, mu = near + r.clamp_min(0), near - r.clamp_max(0), c * (program.high - program.low) / 2
-    y, first, miss = torch.zeros_like(r), program.cost(r, z), torch.full_like(c, r.shape[-1] ** 0.5)
+    miss = 2 * r.shape[-1] * (program.high - program.low)
+    y, first = torch.zeros_like(r), program.cost(r, z)
     state = _State(program, z, r, u, v, mu / u, mu / v, 0 * c, miss, z, y, first)
     (z, y), iterations = iterate(state, _examine, _advance, ("best", "y"), stopping)
     z, *held = _vertex(program, z) if P is None and not stopping.gain else [z]

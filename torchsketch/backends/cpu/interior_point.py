@@ -117,7 +117,7 @@ def interior_point(frame: Frame, rank: int, work: Any, loss: Pointer, stop: Any,
         store(s, i, c * (high - low) / 2 / load(u, i))
         store(t, i, c * (high - low) / 2 / load(v, i))
     add(z, z, 0.0, d, best)
-    miss, gap, extra, iteration, first = sqrt(float(n)), math.inf, 0, 0, 0.0
+    miss, gap, extra, iteration, first = 2 * n * (high - low), math.inf, 0, 0, 0.0
     while True:
         slacks, pairs, values, sizes = zeros(r), zeros(r), zeros(r), zeros(r)
         for i in range(0, rows, 8):
@@ -139,7 +139,7 @@ def interior_point(frame: Frame, rank: int, work: Any, loss: Pointer, stop: Any,
         max_iter = iteration if slack < gain * (first - value) else max_iter
         for i in range(0, rows, 8):
             store(dual, i, high - load(s, i))
-        gap = max(slack + miss * value - noise, 0.0) / max(value - slack, 1e-300)
+        gap = max(slack + miss * sqrt(dot(r, r, rows)) - noise, 0.0) / max(value - slack, 1e-300)
         done = gap <= tol or value <= noise
         extra += done or slack <= 4 * EPS * value
         if done and polish and value > noise and slack > 16 * EPS * sqrt(dot(z, z, d)):
