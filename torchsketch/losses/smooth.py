@@ -87,9 +87,11 @@ class Norm(Form):
     def _near(self, r: Tensor, guess: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Any:
         """The norm of constants from a `guess`, its pace over f^-1(1), and if that was close."""
         unit = self.curve.unit(theta)
-        level, pace = self._moments(r * (unit / guess), w, theta, shards)
-        if (((level - 1).abs() < 1e-6) & (guess > 0)).all():
-            return guess * (1 + (level - 1) / pace), pace / unit, True
+        for _ in range(3):
+            level, pace = self._moments(r * (unit / guess), w, theta, shards)
+            guess = guess * (1 + (level - 1) / pace)
+            if (((level - 1).abs() < 1e-6) & (guess > 0)).all():
+                return guess, pace / unit, True
         loss = self.value(r, w, theta, shards)
         return loss, self._moments(r * (unit / loss), w, theta, shards)[1] / unit, False
 

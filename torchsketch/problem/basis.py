@@ -47,7 +47,7 @@ def pivots(R: Tensor, tol: Tensor | float, steps: int) -> tuple[Tensor, Tensor]:
     place = (d + torch.arange(d, device=R.device)).repeat(count, 1)
     rank = torch.zeros(count, dtype=torch.int64, device=R.device)
     for step in range(steps):
-        norms = R.norm(dim=1) * (place >= d)
+        norms = R.square().sum(1).sqrt() * (place >= d)
         top = norms.amax(1, keepdim=True)
         pivot = ((norms >= top / 2) & (norms > tol)).to(torch.uint8).argmax(1, keepdim=True)
         alive = top > tol
