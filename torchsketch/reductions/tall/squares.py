@@ -123,8 +123,9 @@ def solve(problem: Problem, stopping: Stopping) -> Solution:
     g, squares = visit(x)
     scale, previous = squares.sqrt(), torch.full_like(squares, torch.inf)
     while True:
-        size = g.norm(dim=1)
-        gap = (stretch * size * size / squares).nan_to_num(0)
+        # Rounding in A x follows the size of its terms, which may cancel.
+        size, noise = g.norm(dim=1), 4 * EPS * (scale + (x / basis.V[0].sum(1)).norm(dim=1))
+        gap = (stretch * (size - noise).clamp_min(0) ** 2 / squares).nan_to_num(0)
         stopping.report(iterations, float(gap.max()))
         # A Gram basis has one more correction to make, which will shrink as the last one did.
         left = size if sketched or iterations == 0 else size * size / previous
