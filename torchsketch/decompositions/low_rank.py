@@ -12,8 +12,12 @@ from .._transforms import eager, tracked
 from ..backends import generator
 from ..losses import Huber, Loss, Lp, Orlicz
 from ..problem.table import Table
+from ..reductions.tall.strategy import is_tall
 from ..regression import regress
+from ..regression.options import Options
+from ..regression.reading import admit, pose
 from ..sketches import OrliczEmbedding, StableSketch
+from ..solvers import direct
 from .matrices import Matrix, each_matrix, pinv, read
 
 _SMALL = 2**18
@@ -60,8 +64,15 @@ def _sketched(matrix: Matrix, k: int, p: float, seed: int) -> tuple[Tensor, Tens
 
 def _coefficients(basis: Tensor, targets: Table, loss: Loss, tol: float | None) -> Tensor:
     """The best coefficients on `basis` (n, k) for each row of `targets`, as rows."""
-    blocks = targets.blocks(2**23)
-    return torch.cat([regress(basis, block[0].T, loss, tol=tol).coef.T for _, block in blocks])
+
+    def fit(b: Tensor) -> Tensor:
+        """With a `tol` it is a step of the search, which `_error` judges, so it needs no proof."""
+        data, batch, options, shards = admit(basis, b, None, Options(loss, tol=tol))
+        if tol is None or is_tall(problem := pose(data, options, batch, shards).problem):
+            return regress(basis, b, loss, tol=tol).coef.T
+        return direct.solve(problem.dense(), options.stopping(b.dtype, b.dtype)).x[0].to(b)
+
+    return torch.cat([fit(block[0].T) for _, block in targets.blocks(2**23)])
 
 
 def _sweep(matrix: Matrix, V: Tensor, loss: Loss, tol: float | None) -> tuple[Tensor, Tensor]:
