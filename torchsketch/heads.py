@@ -65,8 +65,7 @@ class RegressionHead(Versioned):
             self.ridge = ridge
         self.tol, self.max_iter, self.solver, self.constraints = tol, max_iter, solver, constraints
         self.check_finite, self.group_gradient = check_finite, group_gradient
-        self.progress = progress
-        self.group = group
+        self.progress, self.group = progress, group
 
     @property
     def group(self) -> Any:

@@ -221,6 +221,4 @@ class Table:
 
     def formed(self) -> "Table":
         """With the shift and type applied once, so that products lose no precision to them."""
-        if self.pattern is not None:
-            return self
-        return Table(self.block(), self.dtype, shards=self.shards)
+        return Table(self.block(), self.dtype, shards=self.shards) if self.pattern is None else self

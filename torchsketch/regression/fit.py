@@ -26,7 +26,7 @@ class Fit:
     gap: Tensor
     """A bound on objective / optimum - 1, up to rounding. NaN with a sketch or constraints."""
     converged: Tensor
-    """Whether the solver proved that it reached `tol` on the problem it was given."""
+    """Whether the gap of the problem that was solved is within `tol`."""
     iterations: Tensor
     multi_target: bool = False
     """Whether `coef` ends in an axis of targets."""

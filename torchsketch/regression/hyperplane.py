@@ -30,9 +30,7 @@ def _read(given: Array, affine: bool, options: dict[str, Any]) -> Tensor:
         raise ValueError(f"{name} is not an option of l1_hyperplane")
     points = _inputs.floating(_inputs.as_tensor("points", given))
     if points.ndim < 2 or points.shape[-1] < 2:
-        raise ValueError(
-            f"points must have shape (..., n, d) with d >= 2, got {tuple(points.shape)}"
-        )
+        raise ValueError(f"points must be (..., n, d) with d >= 2, got shape {tuple(points.shape)}")
     n, d = points.shape[-2:]
     needed = d - 1 + _inputs.flag("affine", affine)
     if n < needed and options.get("group") is None:

@@ -30,21 +30,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FILES = Path(__file__).parents[2].rglob("*.py")
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(_FILES)))
 
-_UNUSED_PASSES = {
-    "LiteralPropagation",
-    "dead_branch_prune",
-    "find_literally",
-    "inline_closure_likes",
-    "inline_inlinables",
-    "inline_overloads",
-    "literal_unroll",
-    "make_function_op_code_to_jit_function",
-    "nopython_rewrites",
-    "reconstruct_ssa",
-    "rewrite_semantic_constants",
-    "strip_phis",
-    "with_lifting",
-}
+_UNUSED_PASSES = """
+    LiteralPropagation dead_branch_prune find_literally inline_closure_likes inline_inlinables
+    inline_overloads literal_unroll make_function_op_code_to_jit_function nopython_rewrites
+    reconstruct_ssa rewrite_semantic_constants strip_phis with_lifting
+"""
 
 
 def _nothing(*_: Any) -> None:
@@ -104,7 +94,7 @@ class _Lean(compiler.Compiler):  # type: ignore[misc]
 
     def define_pipelines(self) -> Any:
         (manager,) = super().define_pipelines()
-        manager.passes = [step for step in manager.passes if step[0].name() not in _UNUSED_PASSES]
+        manager.passes = [p for p in manager.passes if p[0].name() not in _UNUSED_PASSES.split()]
         manager.add_pass_after(_Replace, IRProcessing)
         manager.finalize()
         return [manager]
