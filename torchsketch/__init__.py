@@ -1,6 +1,6 @@
 """Sketching and robust regression as differentiable PyTorch layers."""
 
-from ._errors import ConvergenceWarning, RankWarning
+from ._errors import ConvergenceWarning, LabelWarning, RankWarning
 from .decompositions import CUR, cur, low_rank
 from .heads import L1Head, L2Head, OrliczHead, RegressionHead
 from .losses import L1, L1L2, L2, Fair, Huber, Loss, Lp, Orlicz, PowerHuber, Quantile
@@ -30,6 +30,7 @@ __all__ = [
     "Hyperplane",
     "L1Head",
     "L2Head",
+    "LabelWarning",
     "Loss",
     "Lp",
     "Orlicz",

@@ -1,5 +1,8 @@
 """Warnings, and the limits that turn an exhausted memory into a clear error."""
 
+import inspect
+import warnings
+
 MAX_SKETCH_ROWS = 2**26
 MAX_ENTRIES = 2**31
 """The most entries in an array whose size comes from an argument rather than from the data."""
@@ -14,6 +17,19 @@ class ConvergenceWarning(UserWarning):
 
 class RankWarning(UserWarning):
     """A sketch or sample lost a direction that the data has."""
+
+
+class LabelWarning(UserWarning):
+    """Rows or columns were taken by position, although their labels suggest another pairing."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's own line: Python shows a warning only once for each place."""
+    frame, level = inspect.currentframe(), 1
+    ours = "torchsketch", "torch"
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def check_limit(what: str, size: int, limit: int, remedy: str) -> None:

@@ -16,6 +16,9 @@ from torch import Tensor
 
 from ._state import differences
 
+NAMES = "the order of the columns"
+"""A setting that ranks may lack or differ in, so long as no two have the same names reordered."""
+
 
 def _reduced(tensor: Tensor, group: Any, operation: str = "SUM") -> Tensor:
     out = tensor.detach().clone(memory_format=torch.contiguous_format)
@@ -126,7 +129,11 @@ def agree(group: Any, prepare: Callable[[], tuple[int, dict[str, Any]]]) -> Shar
     for rank, report in enumerate(reports):
         if isinstance(report, str):
             raise ValueError(f"on rank {rank}: {report}") from failure
+    orders: dict[frozenset[Any], Any] = {}
     for rank, (_, settings) in enumerate(reports):
+        names = settings.pop(NAMES, None) or []
+        if (first := orders.setdefault(frozenset(names), names)) != names:
+            raise ValueError(f"ranks must agree on {NAMES}; rank {rank} has {names}, not {first}")
         if found := differences(reports[0][1], settings):
             raise ValueError(f"ranks must agree; seen from rank 0, {found} on rank {rank}")
     return Shards(group, tuple(count for count, _ in reports), ranks.rank)

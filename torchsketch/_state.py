@@ -16,6 +16,15 @@ def differences(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} is {ours.get(name)} here but {theirs.get(name)}" for name in names)
 
 
+def encoded(value: Any) -> Tensor:
+    """JSON in a tensor."""
+    return torch.tensor(list(json.dumps(value).encode()), dtype=torch.uint8, device="cpu")
+
+
+def decoded(tensor: Tensor) -> Any:
+    return json.loads(bytes(tensor.tolist()))
+
+
 class Versioned(nn.Module):
     """A module whose `state_dict` carries a format version and the settings its state relies on.
 
@@ -31,8 +40,7 @@ class Versioned(nn.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + "format_version"] = torch.tensor(FORMAT_VERSION, device="cpu")
         if settings := self._settings():
-            text = list(json.dumps(settings).encode())
-            destination[prefix + "settings"] = torch.tensor(text, dtype=torch.uint8, device="cpu")
+            destination[prefix + "settings"] = encoded(settings)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         name, missing = type(self).__name__, args[2]
@@ -46,7 +54,7 @@ class Versioned(nn.Module):
                 f"reads versions up to {FORMAT_VERSION}; upgrade torchsketch to load it"
             )
         if saved is not None:
-            if found := differences(self._settings(), json.loads(bytes(saved.tolist()))):
+            if found := differences(self._settings(), decoded(saved)):
                 raise ValueError(f"cannot load into this {name}: {found} in the saved state")
         elif self._settings():
             missing.append(prefix + "settings")

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .. import _inputs
 from .._inputs import Array
+from .._labels import by_name, check_row_order, column_names
 from .._state import Versioned
 from .._transforms import full_precision, inspect
 from .form import Form
@@ -79,7 +80,12 @@ class Loss(Versioned):
         dim: int | Sequence[int] | None = None,
     ) -> Tensor:
         device = _inputs.common_device(input=input, target=target, weights=weights)
+        if not isinstance(input, Tensor):
+            target = by_name(
+                "target", target, column_names(input) if column_names(target) else None
+            )
         given = {"input": input, "target": target, "weights": weights}
+        check_row_order(**given)
         tensors = {k: _inputs.as_tensor(k, v).to(device) for k, v in given.items() if v is not None}
         if not torch.compiler.is_compiling():
             shapes = {name: tensor.shape for name, tensor in tensors.items()}

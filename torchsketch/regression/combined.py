@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from .. import _inputs
 from .._inputs import Array
+from .._labels import by_name
 from .._transforms import eager, exact_arithmetic
 from ..losses import L1, L2, Lp, Orlicz
 from ..losses.base import require_loss
@@ -96,18 +97,22 @@ def regress_combined(
     if not isinstance(terms, list | tuple) or not terms:
         raise ValueError(f"terms must be a non-empty list of (A, b, loss), got {terms!r}")
     options, data = _options(False, tol, max_iter, check_finite, progress), []
+    labels = None
     for i, term in enumerate(terms):
         if not isinstance(term, list | tuple) or len(term) not in (3, 4):
             raise ValueError(f"terms[{i}] must be (A, b, loss) or (A, b, loss, weights)")
         loss = require_loss(f"the loss of terms[{i}]", term[2])
-        data.append(read(term[0], term[1], [*term, None][3], loss, f"terms[{i}]'s "))
+        A = by_name(f"terms[{i}]'s A", term[0], labels)
+        data.append(read(A, term[1], [*term, None][3], loss, f"terms[{i}]'s "))
+        labels = labels or data[-1].labels
     _inputs.common_device(**{f"terms[{i}]": table.b for i, table in enumerate(data)})
     columns, targets = [table.A.shape[-1] for table in data], [table.b.shape[-2] for table in data]
     if len(set(columns)) > 1 or columns[0] == 0:
         raise ValueError(f"terms must have the same, positive number of columns; got {columns}")
     if len(set(targets)) > 1:
         raise ValueError(f"terms must have the same number of targets, got {targets}")
-    data[0] = replace(data[0], multi_target=any(table.multi_target for table in data))
+    multi_target = any(table.multi_target for table in data)
+    data[0] = replace(data[0], multi_target=multi_target, labels=labels)
     return _fit(data, options, sketch_size, seed, False)
 
 

@@ -9,6 +9,7 @@ from torch.utils import _pytree
 
 from .. import _inputs
 from .._inputs import Array
+from .._labels import Names, by_name
 from .._transforms import full_precision
 from ..problem.sparse import SparseRows
 
@@ -30,9 +31,15 @@ class Fit:
     iterations: Tensor
     multi_target: bool = False
     """Whether `coef` ends in an axis of targets."""
+    columns: Names | None = None
+    """The names of A's columns, if it was a data frame."""
 
     def predict(self, A: Array) -> Tensor:
-        """A @ coef + intercept, for A of shape (..., n, d) or one row (d)."""
+        """A @ coef + intercept, for A of shape (..., n, d) or one row (d).
+
+        If the fit and A both have names for their columns, those are matched.
+        """
+        A = by_name("A", A, self.columns)
         device = _inputs.common_device(A=A, coef=self.coef)
         A = _inputs.as_tensor("A", A, sparse=True).to(device)
         coef, intercept = self.coef, self.intercept
@@ -53,18 +60,24 @@ class Fit:
         return predicted if self.multi_target else predicted[..., 0]
 
 
-_TENSORS = [field.name for field in fields(Fit)][:-1]
+_TENSORS = [field.name for field in fields(Fit)][:-2]
 
 
-def _flatten(fit: Fit, keys: bool = False) -> tuple[list[Any], bool]:
+def _flatten(fit: Fit, keys: bool = False) -> tuple[list[Any], Any]:
     pairs = [(_pytree.GetAttrKey(name), getattr(fit, name)) for name in _TENSORS]
-    return pairs if keys else [value for _, value in pairs], fit.multi_target
+    context = fit.multi_target if fit.columns is None else [fit.multi_target, *fit.columns]
+    return pairs if keys else [value for _, value in pairs], context
+
+
+def _unflatten(values: Any, context: Any) -> Fit:
+    rest = [context] if isinstance(context, bool) else [context[0], tuple(context[1:])]
+    return Fit(*values, *rest)
 
 
 _pytree.register_pytree_node(
     Fit,
     _flatten,
-    lambda values, multi_target: Fit(*[*values, multi_target]),
+    _unflatten,
     serialized_type_name="torchsketch.Fit",
     flatten_with_keys_fn=lambda fit: _flatten(fit, keys=True),
 )

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .. import _inputs
 from .._inputs import Array
-from .._shards import agree
+from .._labels import check_row_order, column_names
+from .._shards import NAMES, agree
 from .._transforms import eager, inspect
 from ..losses import L1
 from .api import regress
@@ -55,8 +56,13 @@ def l1_hyperplane(points: Array, affine: bool = True, **options: Any) -> Hyperpl
     >>> plane.normal.round(decimals=9).tolist(), round(plane.cost.item(), 9)
     ([-0.5, 1.0], 0.5)
     """
+    check_row_order(points=points, weights=options.get("weights"))
     if options.get("group") is not None:
-        agree(options["group"], lambda: (0, {"d": _read(points, affine, options).shape[-1]}))
+
+        def announce() -> tuple[int, dict[str, Any]]:
+            return 0, {"d": _read(points, affine, options).shape[-1], NAMES: column_names(points)}
+
+        agree(options["group"], announce)
     points, planes = _read(points, affine, options), []
     for axis in range(points.shape[-1]):
         others = torch.cat([points[..., :axis], points[..., axis + 1 :]], -1)

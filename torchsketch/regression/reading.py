@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from .. import _inputs
 from .._inputs import Array
+from .._labels import Names, check_row_order, column_names
 from .._shards import LOCAL, Shards
 from .._transforms import inspect
 from ..losses import Loss
@@ -41,7 +42,7 @@ class Data:
     """Of the results. The arrays are on the CPU if this one has no float64."""
     precision: torch.dtype
     """The type whose rounding A has."""
-    labels: Any
+    labels: Names | None
     names: tuple[str, str]
     loss: Loss
 
@@ -87,7 +88,8 @@ def _theta(loss: Loss, b: Tensor, multi_target: bool) -> Tensor:
 
 def read(A: Array, b: Array, weights: Array, loss: Loss, term: str = "", least: int = 1) -> Data:
     """Convert and check one table. It needs at least `least` rows. `term` prefixes the names."""
-    labels, names = getattr(A, "columns", None), (A_name := f"{term}A", b_name := f"{term}b")
+    labels, names = column_names(A), (A_name := f"{term}A", b_name := f"{term}b")
+    check_row_order(**{A_name: A, b_name: b, f"{term}weights": weights})
     device = _inputs.common_device(**{A_name: A, b_name: b}, weights=weights)
     host = device if _inputs.widest(device) == torch.float64 else torch.device("cpu")
     A, b = _inputs.as_tensor(A_name, A, sparse=True), _inputs.as_tensor(b_name, b)

@@ -1,14 +1,13 @@
 """From a `Solution` to a `Fit`: the caller's shapes, type and device, and a true objective."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._errors import ConvergenceWarning
+from .._errors import ConvergenceWarning, warn
 from .._transforms import deferred, inspect, opaque, readable, tracked, with_value
 from ..problem.solution import Solution
 from . import sharded
@@ -22,8 +21,8 @@ def _shaped(data: Data, batch: tuple[int, ...], coef: Tensor, *fields: Tensor) -
     shape = (*batch, data.b.shape[-2]) if data.multi_target else batch
     coef, fields = coef.reshape(*shape, coef.shape[-1]), tuple(v.reshape(shape) for v in fields)
     floats = (v.to(data.dtype) for v in (coef.mT if data.multi_target else coef, *fields[:3]))
-    moved: Any = [v.to(data.device) for v in (*floats, *fields[3:])] + [data.multi_target]
-    return Fit(*moved)
+    moved: Any = [v.to(data.device) for v in (*floats, *fields[3:])]
+    return Fit(*[*moved, data.multi_target, data.labels])
 
 
 def blank_fit(data: Data, batch: tuple[int, ...]) -> Fit | None:
@@ -42,24 +41,23 @@ def _review(data: Sequence[Data], gap: Tensor, tol: float, check_finite: bool) -
     A NaN in the data always reaches the gap, so clean data is never scanned for one.
     """
 
-    def warn(gap: Tensor) -> None:
+    def judge(gap: Tensor) -> None:
         if float(gap.max()) <= tol:
             return
         for table in data if check_finite and plain else []:
             table.require_finite()
         if (late := ~(gap <= tol) if check_finite else gap > tol).any():
-            warnings.warn(
+            warn(
                 f"{int(late.sum())} of {late.numel()} fits stopped short of tol={tol:g}, "
                 f"with a gap of up to {float(gap[late].max()):.1e}; "
                 "see Fit.converged, and raise max_iter or tol",
                 ConvergenceWarning,
-                stacklevel=2,
             )
 
     plain = readable(gap)
     for table in data if check_finite and not plain else []:
         table.require_finite()
-    inspect(warn, gap)
+    inspect(judge, gap)
 
 
 def report(data: Sequence[Data], posed: Posed, found: Solution, options: Options) -> Fit:

@@ -7,7 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .._shards import Shards, agree
+from .._shards import NAMES, Shards, agree
 from .._transforms import transforming
 from .options import Options
 from .reading import Admitted, Data, admit
@@ -23,6 +23,7 @@ def _shared_settings(data: Data, options: Options) -> dict[str, Any]:
     curve = type(form.curve).__name__, getattr(form.curve, "p", None)
     return {
         "the number of columns": data.A.shape[-1],
+        NAMES: data.labels,
         "the number of targets": [data.b.shape[-2], data.multi_target],
         "the batch shape": [list(shape) for shape in data.batch_shapes.values()],
         "the dtype": str(data.dtype),

@@ -1,13 +1,12 @@
 """How much each row matters: leverage, Lewis weights and well-conditioned bases."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
 from .. import _inputs
-from .._errors import ConvergenceWarning, RankWarning
+from .._errors import ConvergenceWarning, RankWarning, warn
 from .._inputs import Array
 from .._transforms import eager, full_precision, inspect, opaque, tracked, with_value
 from ..problem.basis import identity, kept_columns
@@ -131,11 +130,10 @@ def warn_if_rank_lost(design: Table, w: Tensor, rank: Tensor, stopping: Stopping
             S, _, _, noise = spectrum(design.holding(values, shift), w, stopping)
             full = (2 * noise < S).sum(1)  # A direction this clear cannot be taken for noise.
             if rank[worst := (full - rank).argmax()] < full[worst]:
-                warnings.warn(
+                warn(
                     f"the sketch has rank {int(rank[worst])} but A has rank {int(full[worst])}; "
                     "use more rows, a Coreset, or no sketch",
                     RankWarning,
-                    stacklevel=2,
                 )
         return []
 
@@ -158,7 +156,7 @@ def lewis_weights(A: Array, p: float = 1) -> Tensor:
         weights, _, _, change = _lewis(table, _ones(table), p, stopping, 1000, tol)
         if change > tol:
             message = f"Lewis weights for p={p:g} were still changing by {change:.1e}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
         return [weights]
 
     with full_precision(A.device):

@@ -13,8 +13,9 @@ from torch import Tensor
 from .. import _inputs
 from .._errors import MAX_ENTRIES, MAX_STREAM_ROWS, check_limit
 from .._inputs import Array
-from .._shards import agree
-from .._state import Versioned, differences
+from .._labels import Names, by_name, check_row_order, column_names, places
+from .._shards import NAMES, agree
+from .._state import Versioned, decoded, differences, encoded
 from .._transforms import eager, full_precision
 from ..backends import backend_for
 from ..backends.levels import Layout, least_size
@@ -65,6 +66,8 @@ class StreamingRegression(Versioned):
     """
 
     state: Tensor
+    columns: Names | None = None
+    """Those of the first data frame given to `update`. Later ones are matched to them by name."""
 
     def __init__(
         self,
@@ -94,6 +97,17 @@ class StreamingRegression(Versioned):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self._settings().items())
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.columns is not None:
+            destination[prefix + "columns"] = encoded(self.columns)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        names = state_dict.pop(prefix + "columns", None)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if prefix + "state" in state_dict:
+            self.columns = None if names is None else tuple(decoded(names))
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow a model to another device, but never to another type."""
         state = self.state
@@ -120,7 +134,7 @@ class StreamingRegression(Versioned):
         return index
 
     def _values(self, name: str, value: Array, shape: tuple[int, ...]) -> Tensor:
-        labels = getattr(value, "columns", None)
+        labels = column_names(value)
         values = _inputs.floating(_inputs.as_tensor(name, value)).detach().resolve_neg()
         if values.shape != shape and not (values.numel() == 0 and 0 in shape):
             raise ValueError(f"{name} must have shape {shape}, got {tuple(values.shape)}")
@@ -140,10 +154,13 @@ class StreamingRegression(Versioned):
     def update(self, rows: Array, A_rows: Array, b_rows: Array) -> Self:
         """Add `A_rows` (m, d) and `b_rows` (m) to the `rows` (m). A bad update changes nothing."""
         _inputs.common_device(A_rows=A_rows, b_rows=b_rows, **{"the stream": self.state})
-        index = self._index("rows", rows, self.n)
+        check_row_order(A_rows=A_rows, b_rows=b_rows, rows=rows)
+        index, A_rows = self._index("rows", rows, self.n), by_name("A_rows", A_rows, self.columns)
         A = self._values("A_rows", A_rows, (*index.shape, self.d))
         b = self._values("b_rows", b_rows, tuple(index.shape))
         self._add(index.reshape(-1), None, A.reshape(-1, self.d), b.reshape(-1).double())
+        if self.columns is None and A.numel():
+            self.columns = column_names(A_rows)
         return self
 
     @eager
@@ -168,7 +185,8 @@ class StreamingRegression(Versioned):
         if (other is None) == (group is None):
             raise ValueError("merge takes either another stream or group=")
         if other is None:
-            self.state.copy_(agree(group, lambda: (0, self._settings())).total(self.state))
+            shards = agree(group, lambda: (0, self._settings() | {NAMES: self.columns}))
+            self.state.copy_(shards.total(self.state))
             return self
         if not isinstance(other, StreamingRegression):
             raise ValueError(
@@ -176,7 +194,10 @@ class StreamingRegression(Versioned):
             )
         if found := differences(self._settings(), other._settings()):
             raise ValueError(f"cannot merge: {found} in the other stream")
-        self.state += other.state.to(self.state.device)
+        order = places("the other stream", other.columns, self.columns)
+        state = other.state if order is None else other.state[:, [*order, self.d]]
+        self.state += state.to(self.state.device)
+        self.columns = self.columns or other.columns
         return self
 
     def _sample(self, present_only: bool) -> tuple[Tensor, Tensor]:
@@ -196,7 +217,7 @@ class StreamingRegression(Versioned):
         """
         rows, weights = self._sample(_inputs.flag("intercept", intercept))
         fit = regress(rows[:, :-1], rows[:, -1], self.loss, weights=weights, intercept=intercept)
-        return replace(fit, gap=torch.full_like(fit.gap, torch.nan))
+        return replace(fit, gap=torch.full_like(fit.gap, torch.nan), columns=self.columns)
 
     @eager
     def hyperplane(self, *, affine: bool = False) -> Hyperplane:
