@@ -181,16 +181,25 @@ def require(name: str, tensor: Tensor, good: Tensor, rule: str) -> None:
         raise ValueError(f"{name} must be {rule}, but {place} is {tensor[index].item()}")
 
 
-def require_finite(name: str, tensor: Tensor, axes: int = 2, labels: Any = None) -> None:
-    """Raise, naming the first non-finite entry. Axes before the last `axes` are batch axes."""
+def require_finite(
+    name: str, tensor: Tensor, axes: int = 2, labels: Any = None, live: Tensor | None = None
+) -> None:
+    """Raise, naming the first non-finite entry. Axes before the last `axes` are batch axes.
+
+    Only rows that are `live` (..., n), in some member that they serve, count.
+    """
+    if tensor.layout == torch.strided and (tensor.is_meta or tensor.detach().sum().isfinite()):
+        return
+    if live is not None:
+        rows = tensor.shape[: tensor.ndim - axes + 1]
+        live = live.expand(torch.broadcast_shapes(live.shape, rows)).sum_to_size(rows) > 0
     if tensor.layout != torch.strided:
         entries = tensor.detach().to_sparse_coo().coalesce()
-        bad = ~entries.values().isfinite()
+        bad = ~entries.values().isfinite() & (live is None or live[entries.indices()[0]])
         places, values = entries.indices().T[bad], entries.values()[bad]
-    elif tensor.is_meta or tensor.detach().sum().isfinite():
-        return
     else:
-        places = (~tensor.isfinite()).nonzero()
+        counts = live is None or live.view(*live.shape, *[1] * (axes - 1))
+        places = (~tensor.isfinite() & counts).nonzero()
         values = tensor.detach()[tuple(places[:1].T)].reshape(-1)
     if len(places):
         index = places[0].tolist()

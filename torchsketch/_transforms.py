@@ -131,12 +131,19 @@ def opaque(function: Callable[..., Sequence[Any]], *tensors: Tensor | None) -> t
         return tuple(function(*detached))
 
 
-def inspect(check: Callable[[Tensor], object], tensor: Tensor) -> None:
-    """Run a check that reads `tensor`'s values, wherever there are values to read."""
+def inspect(check: Callable[..., object], tensor: Tensor, *others: Tensor | None) -> None:
+    """Run a check that reads the tensors' values, wherever there are values to read."""
+    tensors = tensor, *others
     if readable(tensor) or tensor.layout != torch.strided:
-        check(tensor.detach())
+        check(*(t if t is None else t.detach() for t in tensors))
     elif transforming() and not torch.compiler.is_compiling():
-        opaque(lambda merged: [check(merged.squeeze(0))], tensor[None])
+        # `vmap` adds an axis to all, so each needs as many to begin with.
+        ndim = max(t.ndim for t in tensors if t is not None)
+
+        def merged(*given: Tensor | None) -> list[object]:
+            return [check(*(t if t is None else t.squeeze(0) for t in given))]
+
+        opaque(merged, *(t if t is None else t[(None,) * (1 + ndim - t.ndim)] for t in tensors))
 
 
 @contextlib.contextmanager

@@ -83,8 +83,10 @@ class Backend:
     def zeros_like(self, vector: Tensor) -> Tensor:
         return torch.zeros_like(vector)
 
-    def passes(self, A: Tensor, shift: Tensor | None, intercept: bool) -> TablePasses | None:
-        """Fused float64 passes over [A - shift, 1]."""
+    def passes(
+        self, A: Tensor, shift: Tensor | None, intercept: bool, gaps: bool
+    ) -> TablePasses | None:
+        """Fused float64 passes over [A - shift, 1]. With `gaps`, NaN and infinity read as zero."""
         return None
 
     def rows(self, curve: Any, theta: float, w: Tensor) -> RowLoop | None:

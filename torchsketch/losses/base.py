@@ -25,7 +25,8 @@ class Loss(Versioned):
     """A convex function of residuals.
 
     `loss(input, target=None, *, weights=None, dim=None)` acts on `target - input`, or on `input`
-    alone, and reduces over `dim` (all axes by default). A weight of 2 means a repeated entry.
+    alone, and reduces over `dim` (all axes by default). A weight of 2 means a repeated entry,
+    and an entry with a weight of 0 may be NaN or infinite.
     """
 
     form: Form
@@ -100,10 +101,13 @@ class Loss(Versioned):
         tensors = {k: v.to(_inputs.at_least_single(dtype)) for k, v in tensors.items()}
         r = tensors["input"] if target is None else tensors["target"] - tensors["input"]
         self.check()
+        w = tensors.get("weights", r.new_ones(()))
         if weights is not None:
-            inspect(check_weights, tensors["weights"])
+            inspect(check_weights, w)
+            aside = (w == 0) & ~r.isfinite()
+            r, w = torch.where(aside, 0, r), torch.where(aside, 0, w)
         theta = self.theta_like(r)
-        r, w, spread = torch.broadcast_tensors(r, tensors.get("weights", r.new_ones(())), theta)
+        r, w, spread = torch.broadcast_tensors(r, w, theta)
         axes = range(r.ndim) if dim is None else dim if isinstance(dim, Sequence) else [dim]
         axes = [_inputs.integer("dim", axis, -r.ndim, r.ndim - 1) % r.ndim for axis in axes]
         if len(set(axes)) < len(axes):

@@ -45,8 +45,7 @@ class Problem(NamedTuple):
     def dense(self) -> "Problem":
         """With all the rows of all ranks, and any intercept as an ordinary column."""
         table, gather = self.table, self.table.shards.gather
-        plain = table.pattern is None and table.shards.group is None and not table.intercept
-        if plain and table.values.dtype == table.dtype:
+        if table.plain and table.shards.group is None:
             return self
         table = Table(gather(self.table.block(), 1), self.table.dtype, shift=self.table.shift)
         return self._replace(table=table, b=gather(self.b, -1), w=gather(self.w, -1))

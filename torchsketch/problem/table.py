@@ -47,6 +47,8 @@ class Table:
     shift: Tensor | None = None
     """(G, width), with 0 for the intercept. Without `intercept`, `values` already has both."""
     shards: Shards = LOCAL
+    gaps: bool = False
+    """Whether `values` has NaN or infinity in rows without weight. They are read as zero."""
 
     @staticmethod
     def of(A: Tensor, dtype: torch.dtype) -> "Table":
@@ -66,7 +68,7 @@ class Table:
         if len(self.values) > 1 or self.pattern is not None or self.dtype != torch.float64:
             return None
         shift = self.shift[0] if self.intercept and self.shift is not None else None
-        return self.backend.passes(self.values[0], shift, self.intercept)
+        return self.backend.passes(self.values[0], shift, self.intercept, self.gaps)
 
     def fused(self, x: Tensor) -> TablePasses | None:
         """`loops`, where they beat products with blocks: for one large fit, with no derivative."""
@@ -86,13 +88,20 @@ class Table:
         return self.d + self.intercept
 
     @property
+    def plain(self) -> bool:
+        """Whether `values` is the table itself."""
+        changed = self.intercept or self.gaps or self.values.dtype != self.dtype
+        return self.pattern is None and not changed
+
+    @property
     def all_rows(self) -> int:
         return self.shards.rows(self.n)
 
     @property
     def sparse(self) -> SparseRows:
         assert self.pattern is not None
-        return self.pattern.holding(self.values[0].to(self.dtype))
+        values = self.values[0].to(self.dtype)
+        return self.pattern.holding(values.nan_to_num(0, 0, 0) if self.gaps else values)
 
     def holding(self, values: Tensor, shift: Tensor | None) -> "Table":
         return replace(self, values=values, shift=shift)
@@ -119,7 +128,7 @@ class Table:
         return replace(self, intercept=True, shift=pad(shift.nan_to_num(0, 0, 0), (0, 1))), level
 
     def _finish(self, rows: Tensor) -> Tensor:
-        rows = rows.to(self.dtype)
+        rows = (rows.nan_to_num(0, 0, 0) if self.gaps else rows).to(self.dtype)
         if not self.intercept:
             return rows
         rows = pad(rows, (0, 1), value=1.0)
@@ -177,7 +186,7 @@ class Table:
         if self.pattern is not None:
             out = self.sparse.times(x.narrow(-1, 0, self.d))
             return out + x[..., -1:] if self.intercept else out
-        if not self.intercept and self.values.dtype == self.dtype:
+        if self.plain:
             return x @ self.values.mT
         return torch.cat([x @ block.mT for _, block in self.blocks()], -1)
 
@@ -220,5 +229,7 @@ class Table:
         return terms.sum(1).to(self.values.dtype)
 
     def formed(self) -> "Table":
-        """With the shift and type applied once, so that products lose no precision to them."""
-        return Table(self.block(), self.dtype, shards=self.shards) if self.pattern is None else self
+        """With the shift and type applied once, unless it is sparse, or large and has gaps."""
+        if self.pattern is not None or (self.gaps and len(self.slices()) > 1):
+            return self
+        return Table(self.block(), self.dtype, shards=self.shards)

@@ -51,7 +51,7 @@ def regress(
         b: (..., n) if it has fewer axes than A, else (..., n, k): k separate fits.
         loss: What to minimise.
         sketch: Solve once on this sketch or `Coreset` of the rows: faster, and not exact.
-        weights: (..., n). A weight of 2 means a repeated row.
+        weights: (..., n). A weight of 2 means a repeated row. One with 0 may hold NaN.
         intercept: Whether to fit a constant term, which has no ridge.
         ridge: A number, or a tensor over the batch axes. For `L2` it is added to the squared norm.
         tol: The gap to stop at: by default 1e-9 in float64 and 1e-5 in float32.

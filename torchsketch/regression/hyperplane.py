@@ -9,9 +9,11 @@ from .. import _inputs
 from .._inputs import Array
 from .._labels import check_row_order, column_names
 from .._shards import NAMES, agree
-from .._transforms import eager, inspect
+from .._transforms import eager
 from ..losses import L1
 from .api import regress
+from .masked import require_finite_rows
+from .reading import read
 
 
 class Hyperplane(NamedTuple):
@@ -37,7 +39,9 @@ def _read(given: Array, affine: bool, options: dict[str, Any]) -> Tensor:
     if n < needed and options.get("group") is None:
         raise ValueError(f"too few points: this plane in {d} dimensions needs {needed}, got {n}")
     if options.get("check_finite", True):
-        inspect(lambda table: _inputs.require_finite("points", table), points)
+        weights = read(points, points[..., 0], options.get("weights"), L1(), least=0).weights
+        weights = None if weights is None else weights.to(points.device)
+        require_finite_rows("points", points, 2, column_names(given), weights)
     return points
 
 

@@ -19,6 +19,7 @@ from ..losses.curves import UserCurve
 from ..problem.problem import Problem
 from ..problem.table import Table
 from ..sketches.base import Sketch, require_enough_rows
+from .masked import require_finite_rows, set_aside
 from .options import Options
 
 _SMALL_SPARSE = 2**14
@@ -54,8 +55,8 @@ class Data:
 
     def require_finite(self) -> None:
         b = self.b.mT if self.multi_target else self.b[..., 0, :]
-        inspect(lambda A: _inputs.require_finite(self.names[0], A, 2, self.labels), self.A)
-        inspect(lambda b: _inputs.require_finite(self.names[1], b, 1 + self.multi_target), b)
+        require_finite_rows(self.names[0], self.A, 2, self.labels, self.weights)
+        require_finite_rows(self.names[1], b, 1 + self.multi_target, None, self.weights)
 
 
 Admitted = tuple[Data, tuple[int, ...], Options, Shards]
@@ -164,10 +165,13 @@ def pose(data: Data, options: Options, batch: tuple[int, ...], shards: Shards | 
     fold, shards = shards is not None, shards or LOCAL
     if A.layout != torch.strided and shards.rows(n) * A.shape[1] <= _SMALL_SPARSE:
         A = A.to_dense()
-    b, theta = flatten(data.b.to(dtype), batch, 2), flatten(data.theta.to(dtype), batch, 2)
+    b, weights, gaps = data.b, data.weights, False
+    if weights is not None:
+        b, weights, gaps = set_aside(A, b, weights)
+    b, theta = flatten(b.to(dtype), batch, 2), flatten(data.theta.to(dtype), batch, 2)
     theta = theta.expand(-1, k, 1)
     per_table = [A.shape[:-2], getattr(ridge, "shape", ())]
-    per_table += [] if data.weights is None else [data.weights.shape[:-1]]
+    per_table += [] if weights is None else [weights.shape[:-1]]
     if fold and all(math.prod(shape) == 1 for shape in per_table):
         b, theta, batch = b.flatten(0, 1)[None], theta.flatten(0, 1)[None], (1,) * len(batch)
     elif A.layout != torch.strided and math.prod(batch) > 1:
@@ -175,8 +179,8 @@ def pose(data: Data, options: Options, batch: tuple[int, ...], shards: Shards | 
             f"with a sparse {data.names[0]}, only b may have batch axes; loop over the rest"
         )
     table = Table.of(A if A.layout != torch.strided else flatten(A, batch, 2), dtype)
-    table = Table(table.values, dtype, table.pattern, shards=shards)
-    weights = None if data.weights is None else flatten(data.weights.to(dtype), batch, 1)
+    table = Table(table.values, dtype, table.pattern, shards=shards, gaps=gaps)
+    weights = None if weights is None else flatten(weights.to(dtype), batch, 1)
     w = loss.form.weights(b.new_ones(()).expand(len(b), n) if weights is None else weights, shards)
     table, level = table.with_intercept(b, w) if intercept else (table, None)
     penalty = None

@@ -48,10 +48,10 @@ class CPU(Backend):
 
         return allocate(tuple(vector.shape), vector.dtype, zero=True)
 
-    def passes(self, A: Tensor, shift: Tensor | None, intercept: bool) -> TablePasses:
+    def passes(self, A: Tensor, shift: Tensor | None, intercept: bool, gaps: bool) -> TablePasses:
         from .passes import Table
 
-        return Table(A, shift, intercept)
+        return Table(A, shift, intercept, gaps)
 
     def rows(self, curve: Any, theta: float, w: Tensor) -> RowLoop | None:
         from .rowwise import over_rows

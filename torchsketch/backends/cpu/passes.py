@@ -30,14 +30,20 @@ _squares: Any = traced(lambda sums: totals([v * v for v in sums]))
 @routine
 def _rows(A: Pointer, shape: Any, first: int, count: int, tile: Pointer) -> tuple[Pointer, int]:
     """Where eight contiguous rows lie, and how far apart: in A if they can, else in a copy."""
-    _n, d, width, _parts, down, across = shape
+    _n, d, width, _parts, down, across, gaps = shape
     A = A + first * down
     if across == 1 and count == 8:
-        return A, down
+        poison = load_doubles(A, 0)
+        for i in range(8 * gaps):
+            for j in range(0, d, 8):
+                poison = poison + load_doubles(A + (i * down + j), d - j) * 0.0
+        if not gaps or total(poison) == 0:
+            return A, down
     for j in range(d):
         prefetch(A + (j * across + 64 * down))
         for i in range(count):
-            tile[i * width + j] = A[j * across + i * down]
+            value = A[j * across + i * down]
+            tile[i * width + j] = simd.where(value * 0.0 == 0, value, 0.0) if gaps else value
     return tile, width
 
 
@@ -57,7 +63,7 @@ def _combination(rows: Pointer, pitch: int, left: int, shift: Vector, y: Pointer
 @kernel
 def _sweep(buffers: Any, shape: Any, mode: int, given: Any, start: int, stop: int) -> None:
     A, shift, x, b, w, inverse, out, scores, sums, tile, spare = pointers(buffers)
-    n, d, width, parts, _down, _across = shape
+    n, d, width, parts, _down, _across, _gaps = shape
     b_step, w_step, low, high = given
     for part in range(start, stop):
         g, end = sums + part * (width + 8), n * (part + 1) // parts
@@ -100,13 +106,13 @@ def _project(sums: Any, column: Pointer, down: int, T: Vector) -> list[Vector]:
 def _norms(buffers: tuple[Buffer, ...], shape: Any, blocks: int, start: int, stop: int) -> None:
     """T has a block of d + 1 rows for each eight directions. Its last row is the offset's image."""
     A, _shift, T, out, tile, _spare = pointers(buffers)
-    n, d, _width, parts, down, across = shape
+    n, d, _width, parts, down, across, gaps = shape
     for part in range(start, stop):
         end = n * (part + 1) // parts
         for first in range(n * part // parts, end, 8):
             count, squares = min(8, end - first), zeros(T)
             rows, pitch, step = A + first * down, down, across
-            if count < 8:
+            if count < 8 or gaps:
                 rows, pitch = _rows(A, shape, first, count, tile)
                 step = 1
             ahead = rows + (64 * down if across > 8 else AHEAD + 8 * down)
@@ -122,7 +128,7 @@ def _norms(buffers: tuple[Buffer, ...], shape: Any, blocks: int, start: int, sto
 @kernel
 def _sketch(buffers: tuple[Buffer, ...], shape: Any, given: Any, start: int, stop: int) -> None:
     A, shift, scale, sums, tile, _spare = pointers(buffers)
-    n, d, width, parts, _down, _across = shape
+    n, d, width, parts, _down, _across, _gaps = shape
     key, offset, m, nnz, scale_step = given
     band = m // nnz
     for part in range(start, stop):
@@ -147,8 +153,8 @@ def _sketch(buffers: tuple[Buffer, ...], shape: Any, given: Any, start: int, sto
 class Table:
     """One dense table (n, d) on the CPU. Vectors given to it are float64."""
 
-    def __init__(self, A: Tensor, shift: Tensor | None, intercept: bool) -> None:
-        self.A, (self.n, self.d) = A, A.shape
+    def __init__(self, A: Tensor, shift: Tensor | None, intercept: bool, gaps: bool) -> None:
+        self.A, (self.n, self.d), self.gaps = A, A.shape, int(gaps)
         self.columns = self.d + intercept
         self.width = -(-self.columns // 8) * 8
         self.parts = max(1, min(64, self.n * self.width // 2**17))
@@ -163,7 +169,7 @@ class Table:
 
     def _run(self, run: Any, parts: int, tensors: tuple[Tensor, ...], *args: Any) -> None:
         buffers = tuple(map(buffer, (self.A, self.shift, *tensors)))
-        shape = self.n, self.d, self.width, parts, *self.A.stride()
+        shape = self.n, self.d, self.width, parts, *self.A.stride(), self.gaps
 
         def task(start: int, stop: int) -> None:
             work = scratch(8 * self.width, self.A.dtype, zero=True), scratch(8)
