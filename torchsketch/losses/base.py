@@ -16,6 +16,18 @@ from .form import Form
 from .piecewise import Linear, Maximum
 from .smooth import Norm, Smooth, Squares
 
+Setting = float | Tensor | Sequence[float]
+"""A tensor broadcasts against the residuals. A list gives one fit for each value, on a new axis."""
+
+
+def _levels(name: str, value: Any) -> tuple[float, ...]:
+    values = _inputs.as_tensor(name, value)
+    if values.ndim != 1 or len(values) == 0:
+        raise ValueError(
+            f"{name} must be a number, a tensor or a flat list of numbers, got {value!r}"
+        )
+    return tuple(values.double().tolist())
+
 
 def check_weights(weights: Tensor, name: str = "weights") -> None:
     _inputs.require(name, weights, (weights >= 0) & (weights < math.inf), "finite and >= 0")
@@ -41,10 +53,12 @@ class Loss(Versioned):
             family: Any = kinds.get(vars(old)["kind"], Norm)
             self.form = family(**{name: vars(old)[name] for name in family.__match_args__})
 
-    def _hold(self, name: str, value: float | Tensor, bound: float = math.inf) -> None:
+    def _hold(self, name: str, value: Setting, bound: float = math.inf) -> None:
         self._parameter = name, bound
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
             self.register_buffer(name, value)
+        elif not isinstance(value, Tensor | str) and hasattr(value, "__len__"):
+            setattr(self, name, _levels(name, value))
         else:
             value = value if isinstance(value, Tensor) else _inputs.real(name, value, 0)
             setattr(self, name, value)
@@ -53,7 +67,14 @@ class Loss(Versioned):
     @property
     def theta(self) -> float | Tensor:
         """The parameter's value. Losses without one use 1/2, which makes a quantile the median."""
-        return 0.5 if self._parameter is None else getattr(self, self._parameter[0])
+        value = 0.5 if self._parameter is None else getattr(self, self._parameter[0])
+        return torch.tensor(value, dtype=torch.float64, device="cpu") if self.levels else value
+
+    @property
+    def levels(self) -> int:
+        """How many values the parameter has if it is a list, and otherwise 0."""
+        value = None if self._parameter is None else getattr(self, self._parameter[0])
+        return len(value) if isinstance(value, tuple | list) else 0
 
     def check(self) -> None:
         """Raise if the parameter is out of range, as training can make it."""
@@ -70,7 +91,11 @@ class Loss(Versioned):
     def theta_like(self, like: Tensor) -> Tensor:
         """The parameter in `like`'s type and on its device."""
         theta = self.theta
-        return theta.to(like) if isinstance(theta, Tensor) else like.new_full((), theta)
+        return (
+            theta.to(like.dtype).to(like.device)
+            if isinstance(theta, Tensor)
+            else like.new_full((), theta)
+        )
 
     def forward(
         self,
@@ -90,7 +115,14 @@ class Loss(Versioned):
         tensors = {k: _inputs.as_tensor(k, v).to(device) for k, v in given.items() if v is not None}
         if not torch.compiler.is_compiling():
             shapes = {name: tensor.shape for name, tensor in tensors.items()}
-            _inputs.broadcast(**shapes, parameter=getattr(self.theta, "shape", ()))
+            whole = _inputs.broadcast(**shapes)
+            if not self.levels:
+                _inputs.broadcast(**shapes, parameter=getattr(self.theta, "shape", ()))
+            elif whole[:1] not in ((self.levels,), (1,)):
+                raise ValueError(
+                    f"this loss has {self.levels} values of its parameter, so the residuals need a "
+                    f"first axis of that length or of 1; got shape {whole}"
+                )
             pair = shapes["input"], shapes.get("target", ())
             if _inputs.broadcast(input=pair[0], target=pair[1]) not in pair:
                 raise ValueError(
@@ -107,6 +139,7 @@ class Loss(Versioned):
             aside = (w == 0) & ~r.isfinite()
             r, w = torch.where(aside, 0, r), torch.where(aside, 0, w)
         theta = self.theta_like(r)
+        theta = theta.view(-1, *[1] * (max(r.ndim, w.ndim) - 1)) if self.levels else theta
         r, w, spread = torch.broadcast_tensors(r, w, theta)
         axes = range(r.ndim) if dim is None else dim if isinstance(dim, Sequence) else [dim]
         axes = [_inputs.integer("dim", axis, -r.ndim, r.ndim - 1) % r.ndim for axis in axes]
@@ -127,9 +160,9 @@ class Loss(Versioned):
     def extra_repr(self) -> str:
         settings = {"p": self.p} if "p" in vars(self) else {}
         if self._parameter is not None:
-            theta = self.theta
+            theta = getattr(self, self._parameter[0])
             shown = theta.detach() if isinstance(theta, Tensor) else theta
-            settings[self._parameter[0]] = shown  # type: ignore[assignment]
+            settings[self._parameter[0]] = shown
         return ", ".join(f"{name}={value}" for name, value in settings.items())
 
 

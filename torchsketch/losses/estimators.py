@@ -6,10 +6,8 @@ Orlicz Norm". Each depends on the scale of the residuals; wrap it in `Orlicz` to
 
 import sys
 
-from torch import Tensor
-
 from .. import _inputs
-from .base import Loss
+from .base import Loss, Setting
 from .curves import CappedPower, FairCurve, Hyperbola
 from .piecewise import ABSOLUTE
 from .smooth import Smooth
@@ -22,9 +20,9 @@ class Huber(Loss):
     3.0
     """
 
-    delta: float | Tensor
+    delta: Setting
 
-    def __init__(self, delta: float | Tensor = 1.0) -> None:
+    def __init__(self, delta: Setting = 1.0) -> None:
         super().__init__()
         self._hold("delta", delta)
         self.form = Smooth(CappedPower(2.0))
@@ -33,9 +31,9 @@ class Huber(Loss):
 class PowerHuber(Loss):
     """The sum of `abs(r)^p / p` up to `delta`, and of its tangent beyond. p = 1 is the L1 norm."""
 
-    delta: float | Tensor
+    delta: Setting
 
-    def __init__(self, p: float = 1.5, delta: float | Tensor = 1.0) -> None:
+    def __init__(self, p: float = 1.5, delta: Setting = 1.0) -> None:
         super().__init__()
         self.p = _inputs.real("p", p, 1, sys.float_info.max)
         self._hold("delta", delta)
@@ -55,9 +53,9 @@ class L1L2(Loss):
 class Fair(Loss):
     """The sum of `c^2 * (abs(r) / c - log(1 + abs(r) / c))`."""
 
-    c: float | Tensor
+    c: Setting
 
-    def __init__(self, c: float | Tensor = 1.0) -> None:
+    def __init__(self, c: Setting = 1.0) -> None:
         super().__init__()
         self._hold("c", c)
         self.form = Smooth(FairCurve())

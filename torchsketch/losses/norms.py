@@ -2,10 +2,8 @@
 
 import math
 
-from torch import Tensor
-
 from .. import _inputs
-from .base import Loss
+from .base import Loss, Setting
 from .curves import Power
 from .form import Form
 from .piecewise import ABSOLUTE, Linear, Maximum
@@ -59,13 +57,15 @@ class L2(Lp):
 class Quantile(Loss):
     """The sum of `r * (tau - (r < 0))`. Its fit leaves a share `tau` of the targets below it.
 
+    With a list of levels, a fit has a leading axis with one quantile for each.
+
     >>> Quantile(0.75)([4.0, -4.0]).item()
     4.0
     """
 
-    tau: float | Tensor
+    tau: Setting
 
-    def __init__(self, tau: float | Tensor = 0.5) -> None:
+    def __init__(self, tau: Setting = 0.5) -> None:
         super().__init__()
         self._hold("tau", tau, 1)
         self.form = Linear()

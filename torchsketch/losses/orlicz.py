@@ -47,6 +47,10 @@ class Orlicz(Loss):
     def theta(self) -> float | Tensor:
         return self.f.theta if isinstance(self.f, Loss) else super().theta
 
+    @property
+    def levels(self) -> int:
+        return self.f.levels if isinstance(self.f, Loss) else 0
+
     def check(self) -> None:
         if isinstance(self.f, Loss):
             self.f.check()

@@ -111,6 +111,7 @@ def regress_combined(
         raise ValueError(f"terms must have the same, positive number of columns; got {columns}")
     if len(set(targets)) > 1:
         raise ValueError(f"terms must have the same number of targets, got {targets}")
+    data = [table.ahead_of(*data) for table in data]
     multi_target = any(table.multi_target for table in data)
     data[0] = replace(data[0], multi_target=multi_target, labels=labels)
     return _fit(data, options, sketch_size, seed, False)

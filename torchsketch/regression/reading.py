@@ -1,7 +1,7 @@
 """From a caller's arrays, with any batch axes, to a `Problem`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -46,12 +46,23 @@ class Data:
     labels: Names | None
     names: tuple[str, str]
     loss: Loss
+    listed: bool
+    """Whether the loss's parameter is a list, whose axis goes before all the batch axes."""
 
     @property
     def batch_shapes(self) -> dict[str, tuple[int, ...]]:
         shapes = {self.names[0]: self.A.shape[:-2], self.names[1]: self.b.shape[:-2]}
         shapes["the loss's parameter"] = self.theta.shape[:-2]
         return {**shapes, "weights": () if self.weights is None else self.weights.shape[:-1]}
+
+    def ahead_of(self, *others: "Data", ridge: float | Tensor = 0.0) -> "Data":
+        """With a list of the loss's parameter moved before the batch axes of all of these."""
+        if not self.listed:
+            return self
+        tables = [replace(t, theta=t.theta[0]) if t.listed else t for t in (self, *others)]
+        axes = [len(shape) for table in tables for shape in table.batch_shapes.values()]
+        ones = [1] * (2 + max(*axes, getattr(ridge, "ndim", 0)))
+        return replace(self, theta=self.theta.reshape(-1, *ones))
 
     def require_finite(self) -> None:
         b = self.b.mT if self.multi_target else self.b[..., 0, :]
@@ -63,8 +74,11 @@ Admitted = tuple[Data, tuple[int, ...], Options, Shards]
 """The checked arrays, their batch shape, the checked options, and who holds which rows."""
 
 
-def _theta(loss: Loss, b: Tensor, multi_target: bool) -> Tensor:
-    """The loss's parameter broadcasts against the residuals, as it does when the loss is called."""
+def _theta(loss: Loss, b: Tensor, multi_target: bool, alone: bool) -> tuple[Tensor, bool]:
+    """The loss's parameter, and whether it is a list. A tensor broadcasts against the residuals.
+
+    For a fit that is `alone`, with one target and no batch, a vector can only mean a list.
+    """
     loss.check()
     theta = loss.theta
     if isinstance(loss.form.curve, UserCurve) and torch.is_grad_enabled():
@@ -75,16 +89,18 @@ def _theta(loss: Loss, b: Tensor, multi_target: bool) -> Tensor:
                 "differentiate; detach them, or use a built-in loss with a tensor parameter"
             )
     if not isinstance(theta, Tensor):
-        return b.new_full((1, 1), theta, dtype=torch.float64)
+        return b.new_full((1, 1), theta, dtype=torch.float64), False
     shape = tuple(theta.shape)
+    if loss.levels or (alone and len(shape) == 1 and shape[0] not in (1, b.shape[-1])):
+        return theta.to(b.device).reshape(-1, 1, 1), True
     theta = theta.to(b.device).reshape(*[1] * (2 - len(shape)), *shape)
     theta = theta.mT if multi_target else theta[..., None, :] if len(shape) > 1 else theta
     if theta.shape[-1] != 1 or theta.shape[-2] not in (1, b.shape[-2]):
         raise ValueError(
             f"the loss's parameter has shape {shape}; it may differ between batch members and "
-            "targets, but not between rows"
+            "targets, but not between rows. For one fit at each of its values, give them as a list"
         )
-    return theta
+    return theta, False
 
 
 def read(A: Array, b: Array, weights: Array, loss: Loss, term: str = "", least: int = 1) -> Data:
@@ -118,14 +134,15 @@ def read(A: Array, b: Array, weights: Array, loss: Loss, term: str = "", least: 
     A, b = A.to(_inputs.at_least_single(A.dtype)), b.to(host).resolve_neg()
     A, b = A.resolve_neg() if A.layout == torch.strided else A, _inputs.floating(b)
     b = b.mT if multi_target else b[..., None, :]
-    theta = _theta(loss, b, multi_target)
-    return Data(A, b, weights, theta, multi_target, dtype, device, precision, labels, names, loss)
+    theta, listed = _theta(loss, b, multi_target, A.ndim == 2 and not multi_target)
+    types = dtype, device, precision
+    return Data(A, b, weights, theta, multi_target, *types, labels, names, loss, listed)
 
 
 def admit(A: Array, b: Array, weights: Array, given: Options, least: int = 1) -> Admitted:
     """All the checks that come before any work."""
     options = given.checked()
-    data = read(A, b, weights, options.loss, least=least)
+    data = read(A, b, weights, options.loss, least=least).ahead_of(ridge=options.ridge)
     columns, sketch, ridge = data.A.shape[-1] + options.intercept, options.sketch, options.ridge
     if columns == 0:
         raise ValueError(f"A must have at least one column, got shape {tuple(data.A.shape)}")
