@@ -71,9 +71,24 @@ def _from_pandas(name: str, table: Any) -> Any:
     return table.to_numpy(dtype=np.float32 if narrow else np.float64, na_value=np.nan)
 
 
+def _masked(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        nested = list, tuple, np.ma.MaskedArray
+        deep = any(issubclass(kind, nested) for kind in set(map(type, value)))
+        return deep and any(map(_masked, value))
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+
+
+def refuse_masks(name: str, value: Any) -> None:
+    """Converting a masked array, or a list of them, would uncover the hidden values."""
+    if _masked(value) or type(value).__name__ == "MaskedTensor":
+        raise ValueError(
+            f"{name} has masked entries, and the mask would be lost; fill or drop them, or in a "
+            "fit give their rows a weight of 0"
+        )
+
+
 def _from_numpy(name: str, value: Any) -> Tensor:
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill or drop them")
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and all(isinstance(v, numbers.Real) for v in array.flat):
@@ -99,6 +114,8 @@ def as_tensor(name: str, value: Array, sparse: bool = False) -> Tensor:
 
     Sparse input stays sparse if `sparse` is set, and is made dense otherwise.
     """
+    if type(value) is not Tensor:
+        refuse_masks(name, value)
     if not isinstance(value, Tensor):
         if hasattr(value, "tocoo"):
             coo = value.tocoo()

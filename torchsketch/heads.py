@@ -78,7 +78,7 @@ class RegressionHead(Versioned):
         self._group = _Group(group)
 
     def forward(self, A: Array, b: Array, weights: Array = None) -> Fit:
-        options = {name: getattr(self, name) for name in Options._fields}
+        options = {name: getattr(self, name) for name in Options._fields[:-1]}
         return regress(A, b, weights=weights, group=self.group, **options)
 
     def extra_repr(self) -> str:

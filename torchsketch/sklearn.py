@@ -1,11 +1,15 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
+import inspect
 from typing import Any, Self
 
 import numpy as np
 
 try:
+    from sklearn import exceptions
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.metrics import r2_score
+    from sklearn.utils import _safe_indexing, check_consistent_length
     from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -14,13 +18,61 @@ except ImportError as error:
 
 import torch
 
+from . import _errors
+from ._inputs import refuse_masks
+from ._labels import Names, by_name, check_row_order, column_names
 from .losses import L1, Loss
-from .regression import regress
+from .regression.api import run
+from .regression.options import Options
 from .sampling import Coreset
 from .sketches import Sketch
 
 _INPUT = {"accept_sparse": ["csr", "csc", "coo"], "dtype": [np.float64, np.float32]}
 _OPTIONS = "sketch", "ridge", "tol", "max_iter", "solver"
+
+
+class ConvergenceWarning(_errors.ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
+    """A filter for torchsketch's warning or for scikit-learn's catches this one."""
+
+
+def _check_raw(**values: Any) -> None:
+    """What scikit-learn's conversion to arrays would hide."""
+    for name, value in values.items():
+        refuse_masks(name, value)
+    check_row_order(**values)
+
+
+def _arguments(module: Any) -> dict[str, Any]:
+    """What would build this loss or sketch again. Empty for anything else."""
+    if not isinstance(module, Loss | Sketch | Coreset):
+        return {}
+    names = inspect.signature(type(module)).parameters
+    known = all(hasattr(module, name) for name in names)
+    return {name: getattr(module, name) for name in names} if known else {}
+
+
+def _nested(params: dict[str, Any]) -> dict[str, Any]:
+    """With the arguments of each loss and sketch, at any depth, as `loss__delta`."""
+    inner = ((name, _nested(_arguments(value))) for name, value in params.items())
+    return params | {f"{name}__{key}": v for name, found in inner for key, v in found.items()}
+
+
+def _changed(params: dict[str, Any], changes: dict[str, Any], path: str = "") -> dict[str, Any]:
+    """`params` after `changes`. A loss or sketch is built anew, since others may share it."""
+    params, inner = dict(params), dict[str, dict[str, Any]]()
+    for key, value in changes.items():
+        name, _, rest = key.partition("__")
+        if name not in params:
+            valid = [path + known for known in _nested(params)]
+            raise ValueError(f"Invalid parameter {path + key!r}. Valid parameters are: {valid}")
+        if rest:
+            inner.setdefault(name, {})[rest] = value
+        else:
+            params[name] = value
+    for name, own in inner.items():
+        arguments = _changed(_arguments(params[name]), own, f"{path}{name}__")
+        params[name] = type(params[name])(**arguments)
+    return params
 
 
 class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -31,13 +83,18 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         sketch: None for the exact fit, or a sketch or `Coreset` to solve on.
         fit_intercept: Whether to fit a constant term.
 
-    `ridge`, `tol`, `max_iter` and `solver` are those of `regress`.
+    `ridge`, `tol`, `max_iter` and `solver` are those of `regress`. A search can reach the arguments
+    of the loss and the sketch, as `loss__delta` or `sketch__m`.
 
     Attributes:
-        coef_: (d), or (k, d) for k targets.
-        intercept_: A number, or (k).
+        coef_: (d), or (k, d) for k targets or for a list of k quantiles; with both, targets first.
+        intercept_: A number, or one for each row of `coef_`.
         objective_, gap_, n_iter_: As in `Fit`.
     """
+
+    _columns: Names | None = None
+    _levels = 0
+    """How many of a prediction's last axes come from the loss's parameter."""
 
     def __init__(
         self,
@@ -63,20 +120,67 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         tags.input_tags.sparse = True
         return tags
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        params: dict[str, Any] = super().get_params(deep=False)
+        return _nested(params) if deep else params
+
+    def set_params(self, **params: Any) -> Self:
+        super().set_params(**_changed(self.get_params(deep=False), params))
+        return self
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_INPUT)
-        if sample_weight is not None:
-            sample_weight = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
-        options = {name: getattr(self, name) for name in _OPTIONS} | {"weights": sample_weight}
-        y = y.astype(X.dtype) if y.dtype.kind == "f" else y
-        loss = L1() if self.loss is None else self.loss
+        _check_raw(X=X, y=y, sample_weight=sample_weight)
+        # A row without weight may hold NaN, so with weights the fit does that check.
+        columns, finite = column_names(X), {"ensure_all_finite": sample_weight is None}
+        if sample_weight is None:
+            X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_INPUT)
+        else:
+            rules = _INPUT | finite, {"dtype": _INPUT["dtype"], "ensure_2d": False} | finite
+            X, y = validate_data(self, X, y, validate_separately=rules)
+            check_consistent_length(X, y)
+            checks = {"dtype": np.float64, "ensure_non_negative": True}
+            sample_weight = _check_sample_weight(sample_weight, X, **checks)
+        y = y.astype(np.float64) if y.dtype.kind in "biu" else y  # Float32 would round them.
+        given = {name: getattr(self, name) for name in _OPTIONS} | {"warning": ConvergenceWarning}
+        options = Options(L1() if self.loss is None else self.loss, **given)
         with torch.no_grad():
-            fit = regress(X, y, loss, intercept=self.fit_intercept, **options)
-        self.coef_, fields = fit.coef.numpy().T.copy(), (fit.intercept, fit.objective, fit.gap)
-        self.intercept_, self.objective_, self.gap_ = (v.numpy().copy()[()] for v in fields)
+            fit = run(X, y, sample_weight, options._replace(intercept=self.fit_intercept))
+        fields = (
+            fit.coef.mT if fit.multi_target else fit.coef,
+            fit.intercept,
+            fit.objective,
+            fit.gap,
+        )
+        if fit.multi_target:  # The only batch axes are the loss's, and they go after the targets.
+            fields = tuple(v.movedim(fit.gap.ndim - 1, 0) for v in fields)
+        self.coef_, self.intercept_, self.objective_, self.gap_ = (
+            v.numpy().copy()[()] for v in fields
+        )
         self.n_iter_ = max(1, int(fit.iterations.max()))
+        self._columns, self._levels = columns, fit.gap.ndim - fit.multi_target
         return self
 
     def predict(self, X: Any) -> Any:
+        """(n), with a further axis for several targets and then one for several quantiles."""
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **_INPUT) @ self.coef_.T + self.intercept_
+        _check_raw(X=X)
+        names, known = column_names(X), self._columns
+        # Any other difference in text names is scikit-learn's to refuse.
+        if not hasattr(self, "feature_names_in_") or set(names or ()) == set(known or ()):
+            X = by_name("X", X, known)
+        X = validate_data(self, X, reset=False, **_INPUT)
+        flat = X @ self.coef_.reshape(-1, self.coef_.shape[-1]).T
+        return flat.reshape(len(flat), *self.coef_.shape[:-1]) + self.intercept_
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R^2 on the rows that have weight; for several quantiles, its mean over them."""
+        _check_raw(X=X, y=y, sample_weight=sample_weight)
+        if sample_weight is not None:
+            check_consistent_length(X, y, sample_weight)
+            live = np.flatnonzero(np.asarray(sample_weight))
+            X = X.tocsr() if hasattr(X, "tocsr") else X
+            X, y, sample_weight = (_safe_indexing(v, live) for v in (X, y, sample_weight))
+        predicted = self.predict(X)
+        predicted = predicted.reshape(*predicted.shape[: predicted.ndim - self._levels], -1)
+        each = np.moveaxis(predicted, -1, 0)
+        return float(np.mean([r2_score(y, one, sample_weight=sample_weight) for one in each]))

@@ -72,7 +72,12 @@ def regress(
     """
     stop = tol, max_iter, check_finite, progress
     options = Options(loss, sketch, intercept, ridge, solver, constraints, group_gradient, *stop)
-    given = A, b, weights, options
+    return run(A, b, weights, options, group)
+
+
+def run(A: Array, b: Array, weights: Array, options: Options, group: Any = None) -> Fit:
+    """The pipeline."""
+    given, sketch = (A, b, weights, options), options.sketch
     data, batch, options, shards = admit(*given) if group is None else admit_together(group, *given)
     if blank := blank_fit(data, batch):
         return blank

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _inputs
+from .._errors import ConvergenceWarning
 from .._transforms import inspect
 from ..losses import Loss
 from ..losses.base import check_weights, require_loss
@@ -34,6 +35,7 @@ class _Printer:
 
 def check_penalty(name: str, value: Any) -> float | Tensor:
     """A number, or an array of them, that is finite and not negative."""
+    _inputs.refuse_masks(name, value)
     if not isinstance(value, Tensor | list | tuple) and getattr(value, "ndim", 0) == 0:
         number = _inputs.real(name, value.item() if hasattr(value, "item") else value, 0)
         if number == math.inf:
@@ -58,6 +60,8 @@ class Options(NamedTuple):
     max_iter: int | None = None
     check_finite: bool = True
     progress: bool | Progress = False
+    warning: type[Warning] = ConvergenceWarning
+    """What a fit that stops short warns with."""
 
     @property
     def conic(self) -> bool:

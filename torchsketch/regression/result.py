@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import ConvergenceWarning, warn
+from .._errors import warn
 from .._transforms import deferred, inspect, opaque, readable, tracked, with_value
 from ..problem.solution import Solution
 from . import sharded
@@ -35,11 +35,12 @@ def blank_fit(data: Data, batch: tuple[int, ...]) -> Fit | None:
     return _shaped(data, batch, coef, field, field, flags, flags.bool(), flags.long())
 
 
-def _review(data: Sequence[Data], gap: Tensor, tol: float, check_finite: bool) -> None:
+def _review(data: Sequence[Data], gap: Tensor, options: Options) -> None:
     """Raise for non-finite data, and warn of members that stopped early.
 
     A NaN in the data always reaches the gap, so clean data is never scanned for one.
     """
+    tol, check_finite = options.tol or 0.0, options.check_finite
 
     def judge(gap: Tensor) -> None:
         if float(gap.max()) <= tol:
@@ -51,7 +52,7 @@ def _review(data: Sequence[Data], gap: Tensor, tol: float, check_finite: bool) -
                 f"{int(late.sum())} of {late.numel()} fits stopped short of tol={tol:g}, "
                 f"with a gap of up to {float(gap[late].max()):.1e}; "
                 "see Fit.converged, and raise max_iter or tol",
-                ConvergenceWarning,
+                options.warning,
             )
 
     plain = readable(gap)
@@ -91,7 +92,7 @@ def report(data: Sequence[Data], posed: Posed, found: Solution, options: Options
     if shards.group is not None:
         returned, objective = sharded.replicated(shards, returned, objective)
         gap = shards.same(gap)
-    _review(data, gap, tol, options.check_finite)
+    _review(data, gap, options)
     coef = returned[..., :d]
     intercept = returned.detach()[..., :1].abs() * 0
     if posed.level is not None:
