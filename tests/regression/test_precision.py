@@ -330,3 +330,24 @@ def test_the_matmul_precision_changes_nothing_and_is_restored(name, shape, any_d
     finally:
         torch.set_float32_matmul_precision(before)
     all_close(found, expected, torch.finfo(torch.float32).eps)
+
+
+@pytest.mark.parametrize("dtype", HALVES)
+def test_a_half_fit_has_a_float32_objective(dtype, any_device):
+    A, b = (1000 * t for t in (torch.randn(500, 3), torch.randn(500)))
+    A, b = A.to(any_device, dtype), b.to(any_device, dtype)
+    fits = ts.regress(A, b, ts.L1()), ts.regress_combined([(A, b, ts.L1())])
+    for fit in fits:
+        expected = (b.cpu().double() - A.cpu().double() @ fit.coef.cpu().double()).abs().sum()
+        assert fit.coef.dtype == dtype and fit.objective.dtype == torch.float32 and expected > 1e5
+        close(fit.objective, expected, 1e-6)
+    close(ts.L1()(b), b.cpu().double().abs().sum(), 1e-6)
+    plane = ts.l1_hyperplane(A)
+    assert plane.normal.dtype == dtype and 1e5 < plane.cost < 1e6
+    assert 1e5 < ts.lasso(A, 10 * b, 1.0).objective < 1e6
+
+
+def test_a_coefficient_that_float16_cannot_hold_is_an_error():
+    A = torch.randn(50, 1)
+    with pytest.raises(ValueError, match=r"coefficient of 1e\+06.*float16"):
+        ts.regress((A / 1000).half(), (A[:, 0] * 1000).half())

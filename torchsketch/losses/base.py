@@ -130,7 +130,8 @@ class Loss(Versioned):
                     "larger shape than either; reshape or expand one of them"
                 )
         dtype = _inputs.promoted(v for k, v in tensors.items() if k != "weights")
-        tensors = {k: v.to(_inputs.at_least_single(dtype)) for k, v in tensors.items()}
+        dtype = _inputs.at_least_single(dtype)  # A sum soon overflows float16.
+        tensors = {k: v.to(dtype) for k, v in tensors.items()}
         r = tensors["input"] if target is None else tensors["target"] - tensors["input"]
         self.check()
         w = tensors.get("weights", r.new_ones(()))
@@ -152,10 +153,10 @@ class Loss(Versioned):
             raise ValueError("an Orlicz norm's parameter must not vary along the axes it reduces")
         r, w, spread = (t.permute(kept + axes).reshape(shape) for t in (r, w, spread))
         if shape[-1] == 0:
-            return torch.sum(r, -1).to(dtype)
+            return torch.sum(r, -1)
         w = self.form.weights(w)
         with full_precision(device):
-            return self.form.value(r, w, spread if varies else spread[..., :1])[..., 0].to(dtype)
+            return self.form.value(r, w, spread if varies else spread[..., :1])[..., 0]
 
     def extra_repr(self) -> str:
         settings = {"p": self.p} if "p" in vars(self) else {}

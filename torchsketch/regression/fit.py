@@ -23,7 +23,7 @@ class Fit:
     intercept: Tensor
     """Zero unless one was fitted."""
     objective: Tensor
-    """The loss on all the rows, with any ridge."""
+    """The loss on all the rows, with any ridge. For a half type it is float32."""
     gap: Tensor
     """A bound on objective / optimum - 1, up to rounding. NaN with a sketch or constraints."""
     converged: Tensor

@@ -78,4 +78,4 @@ def l1_hyperplane(points: Array, affine: bool = True, **options: Any) -> Hyperpl
         planes.append(torch.cat([plane[..., :-1] / top, cost / top.abs()], -1))
     stacked = torch.stack(planes, -2)
     best = stacked.take_along_dim(stacked[..., -1:].argmin(-2, keepdim=True), -2)[..., 0, :]
-    return Hyperplane(best[..., :-2], best[..., -2], best[..., -1])
+    return Hyperplane(best[..., :-2].to(fit.coef), best[..., -2].to(fit.coef), best[..., -1])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._errors import warn
+from .._inputs import at_least_single
 from .._transforms import deferred, inspect, opaque, readable, tracked, with_value
 from ..problem.solution import Solution
 from . import sharded
@@ -20,7 +21,9 @@ def _shaped(data: Data, batch: tuple[int, ...], coef: Tensor, *fields: Tensor) -
     """From coefficients (G, k, d), and `Fit`'s other fields (G, k) in order."""
     shape = (*batch, data.b.shape[-2]) if data.multi_target else batch
     coef, fields = coef.reshape(*shape, coef.shape[-1]), tuple(v.reshape(shape) for v in fields)
-    floats = (v.to(data.dtype) for v in (coef.mT if data.multi_target else coef, *fields[:3]))
+    # A sum over the rows soon overflows float16, and has three digits in bfloat16.
+    types = data.dtype, data.dtype, at_least_single(data.dtype), data.dtype
+    floats = map(Tensor.to, (coef.mT if data.multi_target else coef, *fields[:3]), types)
     moved: Any = [v.to(data.device) for v in (*floats, *fields[3:])]
     return Fit(*[*moved, data.multi_target, data.labels])
 
@@ -61,6 +64,21 @@ def _review(data: Sequence[Data], gap: Tensor, options: Options) -> None:
     inspect(judge, gap)
 
 
+def _rounded(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """x as `dtype` will hold it."""
+
+    def check(x: Tensor, narrow: Tensor) -> None:
+        if narrow.isinf().any() and (lost := x[narrow.isinf() & x.isfinite()]).numel():
+            raise ValueError(
+                f"the fit has a coefficient of {float(lost[0]):.3g}, which {dtype} cannot hold; "
+                "rescale the data, or pass b in a wider type"
+            )
+
+    if dtype != x.dtype:
+        inspect(check, x, x.to(dtype))
+    return x.to(dtype).to(x.dtype)
+
+
 def report(data: Sequence[Data], posed: Posed, found: Solution, options: Options) -> Fit:
     problem, dtype, x, gap = posed.problem, data[0].dtype, found.x, found.gap
     d, shift, shards = problem.counted, problem.table.shift, problem.table.shards
@@ -78,10 +96,10 @@ def report(data: Sequence[Data], posed: Posed, found: Solution, options: Options
     if objective is None or dtype != x.dtype:
         # The objective is that of the numbers returned. The intercept takes up the rounding of
         # the coefficients at the table's centre, where offsets would otherwise magnify it.
-        coef, rest = x.detach()[..., :d].to(dtype).to(x.dtype), x.detach()[..., d:]
+        coef, rest = _rounded(x.detach()[..., :d], dtype), x.detach()[..., d:]
         if posed.level is not None and dtype != x.dtype:
             moved = posed.level - offset(coef)
-            rest = (rest + moved).to(dtype).to(x.dtype) - moved
+            rest = _rounded(rest + moved, dtype) - moved
         rounded = torch.cat([coef, rest], -1)
         objective = opaque(lambda *given: [evaluate(*given)], rounded, loss, *problem.tensors)[0]
         # A sample may have missed a row that is not finite.
@@ -92,11 +110,11 @@ def report(data: Sequence[Data], posed: Posed, found: Solution, options: Options
     if shards.group is not None:
         returned, objective = sharded.replicated(shards, returned, objective)
         gap = shards.same(gap)
-    _review(data, gap, options)
     coef = returned[..., :d]
     intercept = returned.detach()[..., :1].abs() * 0
     if posed.level is not None:
         intercept = returned[..., d:] + (posed.level - offset(coef))
+    _review(data, gap, options)
     proved = options.sketch is None and options.constraints is None
     fields = objective, gap if proved else gap * torch.nan, gap <= tol, found.iterations
     return _shaped(data[0], posed.batch, coef, intercept, *fields)
