@@ -126,6 +126,10 @@ def as_tensor(name: str, value: Array, sparse: bool = False) -> Tensor:
             value = _from_pandas(name, value) if hasattr(value, "iloc") else value
             value = _from_numpy(name, value)
     tensor: Tensor = value
+    if tensor.is_nested:
+        raise ValueError(
+            f"{name} cannot be a nested tensor here; pad it, or loop over its unbind()"
+        )
     if tensor.is_complex():
         raise ValueError(f"{name} must hold real numbers, got complex type {tensor.dtype}")
     if tensor.layout == torch.strided:

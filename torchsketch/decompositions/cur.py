@@ -43,8 +43,7 @@ def cur(
         rows: The same for rows.
         seed: None draws one from torch's generator.
     """
-    A, k = read(A, k)
-    n, d = A.shape[-2:]
+    A, k, (n, d) = read(A, k)
     width = min(d, 4 * k) if columns is None else _inputs.integer("columns", columns, k, d)
     height = min(n, 4 * k) if rows is None else _inputs.integer("rows", rows, k, n)
     bits = _inputs.seed_or_draw(seed)

@@ -130,7 +130,7 @@ def low_rank(
     """
     p, refine = _inputs.real("p", p, 1, 2), _inputs.flag("refine", refine)
     trials = _inputs.integer("trials", trials, 1)
-    A, k = read(A, k)
+    A, k, _ = read(A, k)
     bits = _inputs.seed_or_draw(seed)
 
     def decompose(table: Tensor) -> tuple[Tensor, Tensor]:

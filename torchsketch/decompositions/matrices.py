@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import _inputs
 from .._inputs import Array
+from .._nested import is_nested, nest, tasks
 from .._transforms import full_precision, inspect
 from ..problem.passes import draws
 from ..problem.table import Table
@@ -46,16 +47,26 @@ def pinv(M: Tensor, power: float = 0.85) -> Tensor:
     return torch.linalg.pinv(M, atol=cut * 0, rtol=cut)  # type: ignore[no-any-return]
 
 
-def read(A: Array, k: int) -> tuple[Tensor, int]:
-    """The checked matrices and rank."""
+def read(A: Array, k: int) -> tuple[Tensor, int, tuple[int, int]]:
+    """The checked matrices and rank, and their shape: with a nested A, that of the shortest."""
+    if is_nested(A):
+        tables = [read(table, k) for table in tasks("A", A)]
+        return A, tables[0][1], min(shape for *_, shape in tables)
     A = _inputs.matrix("A", A)
     k = _inputs.integer("the rank k", k, 1, min(A.shape[-2:]))
     inspect(lambda table: _inputs.require_finite("A", table), A)
-    return A, k
+    return A, k, A.shape[-2:]
 
 
 def each_matrix(A: Tensor, decompose: Callable[[Tensor], Sequence[Tensor]]) -> list[Tensor]:
-    """Decompose each matrix of a batch, in at least single precision, and stack the results."""
+    """Decompose each matrix of a batch, in at least single precision, and stack the results.
+
+    Only the first result has a row for each of A's, so for a nested A it alone is nested.
+    """
+    if A.is_nested:
+        found = (each_matrix(_inputs.floating(table), decompose) for table in A.unbind())
+        first, *rest = zip(*found, strict=True)
+        return [nest(first, A), *map(torch.stack, rest)]
     wide, batch = A.to(_inputs.at_least_single(A.dtype)), A.shape[:-2]
     with full_precision(A.device):
         if not batch:

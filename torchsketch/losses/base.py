@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .. import _inputs
 from .._inputs import Array
 from .._labels import by_name, check_row_order, column_names
+from .._nested import unnest, weigh
 from .._state import Versioned
 from .._transforms import full_precision, inspect
 from .form import Form
@@ -110,6 +111,9 @@ class Loss(Versioned):
             target = by_name(
                 "target", target, column_names(input) if column_names(target) else None
             )
+        (input, target, weights), real = unnest(input=input, target=target, weights=weights)
+        if real is not None:
+            weights = weigh(weights, real.view(*real.shape, *[1] * (input.ndim - 2)))
         given = {"input": input, "target": target, "weights": weights}
         check_row_order(**given)
         tensors = {k: _inputs.as_tensor(k, v).to(device) for k, v in given.items() if v is not None}

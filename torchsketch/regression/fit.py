@@ -10,6 +10,7 @@ from torch.utils import _pytree
 from .. import _inputs
 from .._inputs import Array
 from .._labels import Names, by_name
+from .._nested import is_nested, nest, unnest
 from .._transforms import full_precision
 from ..problem.sparse import SparseRows
 
@@ -37,8 +38,16 @@ class Fit:
     def predict(self, A: Array) -> Tensor:
         """A @ coef + intercept, for A of shape (..., n, d) or one row (d).
 
-        If the fit and A both have names for their columns, those are matched.
+        If the fit and A both have names for their columns, those are matched. A nested A gives
+        nested predictions.
         """
+        if is_nested(A):
+            (padded,), real = unnest(A=A)
+            if real is None or padded.ndim != 3 or self.gap.ndim - self.multi_target > 1:
+                raise ValueError(
+                    "a nested A must hold tables, for a fit with at most one batch axis"
+                )
+            return nest(self.predict(padded)[real].split(real.sum(1).tolist()), A)
         A = by_name("A", A, self.columns)
         device = _inputs.common_device(A=A, coef=self.coef)
         A = _inputs.as_tensor("A", A, sparse=True).to(device)

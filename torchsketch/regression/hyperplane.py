@@ -8,6 +8,7 @@ from torch import Tensor
 from .. import _inputs
 from .._inputs import Array
 from .._labels import check_row_order, column_names
+from .._nested import unnest, weigh
 from .._shards import NAMES, agree
 from .._transforms import eager
 from ..losses import L1
@@ -61,6 +62,8 @@ def l1_hyperplane(points: Array, affine: bool = True, **options: Any) -> Hyperpl
     ([-0.5, 1.0], 0.5)
     """
     check_row_order(points=points, weights=options.get("weights"))
+    (points, weights), real = unnest(points=points, weights=options.get("weights"))
+    options = options if real is None else options | {"weights": weigh(weights, real)}
     if options.get("group") is not None:
 
         def announce() -> tuple[int, dict[str, Any]]:

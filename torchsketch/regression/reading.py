@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from .. import _inputs
 from .._inputs import Array
 from .._labels import Names, check_row_order, column_names
+from .._nested import unnest, weigh
 from .._shards import LOCAL, Shards
 from .._transforms import inspect
 from ..losses import Loss
@@ -108,6 +109,8 @@ def read(A: Array, b: Array, weights: Array, loss: Loss, term: str = "", least: 
     labels, names = column_names(A), (A_name := f"{term}A", b_name := f"{term}b")
     check_row_order(**{A_name: A, b_name: b, f"{term}weights": weights})
     device = _inputs.common_device(**{A_name: A, b_name: b}, weights=weights)
+    (A, b, weights), real = unnest(**{A_name: A, b_name: b}, weights=weights)
+    weights = weights if real is None else weigh(weights, real)
     host = device if _inputs.widest(device) == torch.float64 else torch.device("cpu")
     A, b = _inputs.as_tensor(A_name, A, sparse=True), _inputs.as_tensor(b_name, b)
     if A.ndim < 2:
