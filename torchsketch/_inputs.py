@@ -116,6 +116,11 @@ def as_tensor(name: str, value: Array, sparse: bool = False) -> Tensor:
     """
     if type(value) is not Tensor:
         refuse_masks(name, value)
+    if isinstance(value, torch.fx.Proxy):
+        raise NotImplementedError(
+            "torch.fx.symbolic_trace cannot enter torchsketch; use torch.export or make_fx for a "
+            "sketch or a loss, and torch.compile for a fit"
+        )
     if not isinstance(value, Tensor):
         if hasattr(value, "tocoo"):
             coo = value.tocoo()

@@ -28,9 +28,18 @@ def refuse_nested_forward() -> None:
         )
 
 
+def recording() -> bool:
+    """Whether `make_fx` or `torch.jit.trace` is recording: they see operators, and no kernel."""
+    if torch._C._get_tracing_state() is not None:
+        return True
+    key = torch._C._TorchDispatchModeKey.PROXY
+    ahead = torch._ops._get_dispatch_mode_pre_dispatch(key)
+    return ahead is not None or torch._C._get_dispatch_mode(key) is not None
+
+
 def readable(tensor: Tensor) -> bool:
     """Whether Python may branch on `tensor`'s values."""
-    if torch.compiler.is_compiling() or transforming():
+    if torch.compiler.is_compiling() or transforming() or recording():
         return False
     return not tensor.is_meta and type(tensor).__name__ != "FakeTensor"
 
@@ -81,14 +90,27 @@ def exact_arithmetic(device: torch.device) -> Iterator[None]:
 
 
 def eager(function: Function) -> Function:
-    """Hide `function` from `torch.compile`, without importing the compiler, which is slow."""
-    hidden = functools.cache(lambda: torch.compiler.disable(function))
+    """Hide `function` from `torch.compile`, without importing the compiler, which is slow.
+
+    Any other tracer would store its result as a constant, and is refused.
+    """
+
+    def checked(*args: Any, **keywords: Any) -> Any:
+        if recording():
+            raise NotImplementedError(
+                f"{function.__name__} takes steps that depend on its data, so make_fx, "
+                "torch.jit.trace and torch.export cannot record it; use torch.compile, which runs "
+                "it between graphs, or call it outside the traced function"
+            )
+        return function(*args, **keywords)
+
+    hidden = functools.cache(lambda: torch.compiler.disable(checked))
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(function)(*args, **keywords)
-        return (hidden() if "torch._dynamo" in sys.modules else function)(*args, **keywords)
+            return torch.compiler.disable(checked)(*args, **keywords)
+        return (hidden() if "torch._dynamo" in sys.modules else checked)(*args, **keywords)
 
     return cast(Function, call)
 

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from torch._subclasses import FakeTensor, FakeTensorMode
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import torchsketch as ts
 from tests.reference import close
@@ -90,3 +91,45 @@ def test_opcheck(kind, transpose, device):
     x = torch.randn(2, 4 if transpose else 10, 3, device=device, requires_grad=True)
     args = x, torch.tensor(3), None, kind, 4, 0.5, 2.0, 0, 10, 7, transpose
     assert set(torch.library.opcheck(torch.ops.torchsketch.product, args).values()) == {"SUCCESS"}
+
+
+TRACERS = {
+    "make_fx": lambda f, x: make_fx(f)(x),
+    "pre_dispatch": lambda f, x: make_fx(f, pre_dispatch=True)(x),
+    "jit": lambda f, x: torch.jit.trace(f, x),
+}
+traced = pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+
+
+@traced
+@pytest.mark.parametrize("tracer", TRACERS)
+@pytest.mark.parametrize("name", SKETCHES)
+def test_a_traced_sketch_is_its_matrix(name, tracer, device):
+    sketch, (A, other) = SKETCHES[name]().to(device), torch.randn(2, 40, 3).double().to(device)
+    dense, graph = sketch.to_dense(40, A.dtype), TRACERS[tracer](sketch, A)
+    close(out := graph(other.requires_grad_()), dense @ other)
+    close(torch.autograd.grad(out.sum(), other)[0], dense.T @ torch.ones_like(out))
+    if tracer == "make_fx":
+        gradient = make_fx(torch.func.grad(lambda A: sketch(A).square().sum() / 2))(A)
+        close(gradient(other), dense.T @ dense @ other)
+
+
+@traced
+@pytest.mark.parametrize("tracer", TRACERS)
+def test_other_calls_trace_or_say_what_to_use(tracer):
+    A, other = torch.randn(2, 32, 3).double()
+    for call in (
+        lambda A: ts.hadamard(A, 0),
+        lambda A: ts.Orlicz(ts.Huber(0.1))(A, weights=A.abs()),
+    ):
+        close(TRACERS[tracer](call, A)(other**5), call(other**5))
+    for call in (
+        lambda A: ts.L1Head()(A, A[:, 0]).coef,
+        lambda A: ts.lasso(A, A[:, 0], 0.1).coef,
+        lambda A: ts.low_rank(A, 1)[0],
+        lambda A: ts.leverage_scores(A),
+    ):
+        with pytest.raises(NotImplementedError, match="use torch.compile"):
+            TRACERS[tracer](call, A)
+    with pytest.raises(NotImplementedError, match="use torch.export"):
+        torch.fx.symbolic_trace(torch.nn.Sequential(ts.SRHT(4)))

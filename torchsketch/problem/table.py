@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._shards import LOCAL, Shards
-from .._transforms import memoryless, tracked
+from .._transforms import memoryless, recording, tracked
 from ..backends import Backend, TablePasses, backend_for
 from ..losses.form import Expansion
 from .sparse import SparseRows
@@ -73,7 +73,7 @@ class Table:
     def fused(self, x: Tensor) -> TablePasses | None:
         """`loops`, where they beat products with blocks: for one large fit, with no derivative."""
         large = x.shape[:2] == (1, 1) and self.n * self.width > 2**18 and not memoryless(x)
-        return self.loops if large and not tracked(x, self.values) else None
+        return self.loops if large and not (tracked(x, self.values) or recording()) else None
 
     @property
     def n(self) -> int:

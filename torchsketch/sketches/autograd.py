@@ -5,7 +5,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .._transforms import memoryless, tracked
+from .._transforms import memoryless, recording, tracked, transforming
 from ..backends import Matrix, Span, multiply
 
 _SCHEMA = (
@@ -17,7 +17,7 @@ _SCHEMA = (
 def product(matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
     """`multiply`, differentiable in `x` to any order and under every transform."""
     n, offset, transpose, scale = span
-    if torch.compiler.is_compiling() or memoryless(x):
+    if torch.compiler.is_compiling() or memoryless(x) or (recording() and not transforming()):
         out = torch.ops.torchsketch.product(x, seed, scale, *matrix, n, offset, transpose)
     elif tracked(x):
         # The copy keeps this call's seed, whatever is loaded into the module before the backward.
@@ -50,6 +50,9 @@ def _linear_map(transpose: bool) -> type[torch.autograd.Function]:
         def forward(
             x: Tensor, seed: Tensor, scale: Tensor | None, matrix: Matrix, n: int, offset: int
         ) -> Tensor:
+            if recording():
+                args = x, seed, scale, *matrix, n, offset, transpose
+                return cast(Tensor, torch.ops.torchsketch.product(*args))
             # `detach` hides that the result may be a view, which autograd would not let be edited.
             return multiply(matrix, x, seed, Span(n, offset, transpose, scale)).detach()
 
