@@ -23,6 +23,10 @@ class LabelWarning(UserWarning):
     """Rows or columns were taken by position, although their labels suggest another pairing."""
 
 
+class KernelError(RuntimeError):
+    """A back end could not load or compile a kernel. Nothing has been written yet."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line: Python shows a warning only once for each place."""
     frame, level = inspect.currentframe(), 1

@@ -51,6 +51,8 @@ class Backend:
 
     on_host = False
     """Whether values cost nothing to read, and a loop of fits is as fast as a batch."""
+    failed = False
+    """Whether a kernel could not be had, so that the portable back end stands in."""
 
     def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
         """S @ x or S^T @ x for x of shape (batch, rows, d), as a new contiguous tensor."""

@@ -107,7 +107,9 @@ class Norm(Form):
             step = level.log() * level / pace
             inside = (t + step >= low - 1e-5) & (t + step <= high + 1e-5)
             t = torch.where(inside, t + step, (low + high) / 2)
-            if readable(t) and backend_for(t).on_host and step.abs().lt(1e-4).all():
+            # Ranks may differ in their back ends, but must agree on the number of steps.
+            free = shards.group is not None or (readable(t) and backend_for(t).on_host)
+            if free and step.abs().lt(1e-4).all():
                 break
         return t.exp()
 

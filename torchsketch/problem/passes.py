@@ -7,7 +7,7 @@ rows and the vector it returns.
 import torch
 from torch import Tensor
 
-from ..backends import Matrix, Span, multiply
+from ..backends import Matrix, Span, falling_back, multiply
 from ..backends.portable.sketches import placements
 from .table import Table
 
@@ -25,12 +25,14 @@ def uniforms(like: Tensor, table: Table, seed: int, stream: int) -> Tensor:
     return waits[:, 0].neg_().exp_()
 
 
+@falling_back
 def pull(table: Table, y: Tensor, w: Tensor) -> Tensor:
     """A^T (w y), for one fit's (1, 1, n)."""
     out = table.loops.pull(y[0, 0], w[0, 0])[None, None] if table.loops else table.pull(w * y)
     return table.shards.total(out)
 
 
+@falling_back
 def signs(
     table: Table, x: Tensor, b: Tensor, w: Tensor, slopes: tuple[float, float], inverse: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -49,6 +51,7 @@ def signs(
     return scores, table.shards.total(sums)
 
 
+@falling_back
 def norms(table: Table, T: Tensor) -> Tensor:
     """The float32 norm of each of one table's rows times T."""
     if table.loops:
@@ -59,6 +62,7 @@ def norms(table: Table, T: Tensor) -> Tensor:
     return sum(squares, T.new_zeros(table.n)).sqrt().float()
 
 
+@falling_back
 def sketch(table: Table, key: int, m: int, nnz: int, scale: Tensor) -> Tensor:
     """A sparse sign sketch of one table's rows times `scale`, for m a multiple of nnz."""
     offset, out = table.shards.offset, scale.new_zeros(m, table.width)
@@ -76,6 +80,7 @@ def sketch(table: Table, key: int, m: int, nnz: int, scale: Tensor) -> Tensor:
     return table.shards.total(out)
 
 
+@falling_back
 def residuals_and_pull(table: Table, x: Tensor, b: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """b - A x, and A^T y over the local rows."""
     if loops := table.fused(x):
@@ -84,6 +89,7 @@ def residuals_and_pull(table: Table, x: Tensor, b: Tensor, y: Tensor) -> tuple[T
     return table.times(x).neg_().add_(b), table.pull(y)
 
 
+@falling_back
 def normal_sums(table: Table, x: Tensor, b: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
     """For r = b - A x: A^T (w r) and sum w r^2 over all ranks, (G, k, width) and (G, k, 1)."""
     if loops := table.fused(x):

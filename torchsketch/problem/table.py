@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from .._shards import LOCAL, Shards
 from .._transforms import memoryless, recording, tracked
-from ..backends import Backend, TablePasses, backend_for
+from ..backends import Backend, TablePasses, backend_for, falling_back
 from ..losses.form import Expansion
 from .sparse import SparseRows
 
@@ -63,12 +63,18 @@ class Table:
         return backend_for(self.values)
 
     @cached_property
+    def _loops(self) -> dict[Backend, TablePasses | None]:
+        return {}
+
+    @property
     def loops(self) -> TablePasses | None:
         """The back end's fused passes, if it has them and this is one dense table."""
         if len(self.values) > 1 or self.pattern is not None or self.dtype != torch.float64:
             return None
-        shift = self.shift[0] if self.intercept and self.shift is not None else None
-        return self.backend.passes(self.values[0], shift, self.intercept, self.gaps)
+        if (backend := self.backend) not in self._loops:
+            shift = self.shift[0] if self.intercept and self.shift is not None else None
+            self._loops[backend] = backend.passes(self.values[0], shift, self.intercept, self.gaps)
+        return self._loops[backend]
 
     def fused(self, x: Tensor) -> TablePasses | None:
         """`loops`, where they beat products with blocks: for one large fit, with no derivative."""
@@ -179,6 +185,7 @@ class Table:
         out = values.new_zeros(*index.shape[:-1], self.n)
         return out.scatter_add(-1, local.clamp(0, self.n - 1), values) if self.n else out
 
+    @falling_back
     def times(self, x: Tensor) -> Tensor:
         """The predictions for the local rows."""
         if loops := self.fused(x):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..backends import falling_back
 from ..losses.piecewise import Linear
 from ..losses.smooth import Norm, Squares
 from ..problem.basis import Basis, basis_of, kept_columns
@@ -22,6 +23,7 @@ def _sharp(problem: Problem, stopping: Stopping) -> Stopping:
     return replace(stopping, polish=True) if ridged and stopping.rescue else stopping
 
 
+@falling_back
 def solve(problem: Problem, stopping: Stopping, start: Tensor | None = None) -> Solution:
     """The fastest solve there is. Without a `start` (G, k, d), it starts from least squares.
 

@@ -8,7 +8,7 @@ by the inverse of that level's rate; a row that none recovers counts if it is am
 import torch
 from torch import Tensor
 
-from ..backends import backend_for, generator
+from ..backends import backend_for, falling_back, generator
 from ..backends.levels import REPETITIONS, Layout
 from ..losses import L1
 from ..regression import regress
@@ -54,6 +54,7 @@ class _Level:
         estimate = seen.take_along_dim(nearest[..., None], 1).mean(1)
         return estimate, median[:, 0].norm(dim=1), distance[:, -1]
 
+    @falling_back
     def heavy(self, floor: Tensor) -> Tensor:
         """The positions whose buckets agree on a row well above the noise, and above `floor`."""
         layout, level, count = self.layout, self.level, REPETITIONS * self.layout.buckets

@@ -17,7 +17,7 @@ from .._labels import Names, by_name, check_row_order, column_names, places
 from .._shards import NAMES, agree
 from .._state import Versioned, decoded, differences, encoded
 from .._transforms import eager, full_precision
-from ..backends import backend_for
+from ..backends import backend_for, falling_back
 from ..backends.levels import Layout, least_size
 from ..losses import L1, Loss, Lp, Quantile
 from ..regression import Fit, Hyperplane, l1_hyperplane, regress
@@ -146,6 +146,7 @@ class StreamingRegression(Versioned):
             _inputs.require(name, values, small, f"at most {_LARGEST:g} in size")
         return values
 
+    @falling_back
     def _add(self, index: Tensor, columns: Tensor | None, A: Tensor, b: Tensor) -> None:
         with _whole():
             backend_for(self.state).ingest(self._layout, self.state, (index, columns, A, b))

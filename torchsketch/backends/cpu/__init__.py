@@ -1,15 +1,29 @@
 """numba kernels for CPU tensors. Each is imported, and numba with it, on its first use."""
 
+import importlib
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
+from ..._errors import KernelError
 from ..generator import root
-from ..interface import Backend, Matrix, RowLoop, TablePasses, Update
+from ..interface import Backend, Matrix, Update
 from ..levels import Layout
 from ..portable.sketches import Span
 from .jit import threads  # noqa: F401  # It must be loaded before any fork, to notice one.
+from .jit.memory import allocate
+
+_MODULES: dict[str, Any] = {}
+
+
+def _load(name: str) -> Any:
+    if (module := _MODULES.get(name)) is None:
+        try:
+            module = _MODULES[name] = importlib.import_module(f"{__name__}.{name}")
+        except Exception as error:
+            raise KernelError(f"torchsketch cannot use numba: {error}") from error
+    return module
 
 
 class CPU(Backend):
@@ -18,45 +32,35 @@ class CPU(Backend):
     def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
         (kind, m, factor, parameter, stream), transpose = matrix, span.transpose
         key, x = root(int(seed), stream), x.resolve_neg()
+        out: Tensor
         if kind == "sparse":
-            from .sparse import sparse
-
-            return sparse(x, key, factor, m, int(parameter), span)
-        if kind in ("srht", "hadamard"):
-            from .hadamard import srht
-
-            return srht(x, key if kind == "srht" else None, factor, m, span)
-        from .dense import dense
-
-        out = dense(x * factor if transpose else x, key, kind, m, parameter, span)
-        return out if transpose else out.mul_(factor)
+            out = _load("sparse").sparse(x, key, factor, m, int(parameter), span)
+        elif kind in ("srht", "hadamard"):
+            out = _load("hadamard").srht(x, key if kind == "srht" else None, factor, m, span)
+        else:
+            out = _load("dense").dense(
+                x * factor if transpose else x, key, kind, m, parameter, span
+            )
+            out = out if transpose else out.mul_(factor)
+        return out
 
     def ingest(self, layout: Layout, state: Tensor, update: Update) -> None:
-        if not (layout.keys and state.is_contiguous()):
-            return super().ingest(layout, state, update)
-        from .levels import ingest
+        if layout.keys and state.is_contiguous():
+            _load("levels").ingest(layout, state, *update)
+        else:
+            super().ingest(layout, state, update)
 
-        return ingest(layout, state, *update)
-
-    def candidates(self, layout: Layout, level: int, heavy: Tensor) -> Tensor:
-        from .levels import candidates
-
-        return candidates(layout, level, heavy)
+    def candidates(self, layout: Layout, level: int, heavy: Tensor) -> Any:
+        return _load("levels").candidates(layout, level, heavy)
 
     def zeros_like(self, vector: Tensor) -> Tensor:
-        from .jit.memory import allocate
-
         return allocate(tuple(vector.shape), vector.dtype, zero=True)
 
-    def passes(self, A: Tensor, shift: Tensor | None, intercept: bool, gaps: bool) -> TablePasses:
-        from .passes import Table
+    def passes(self, A: Tensor, shift: Tensor | None, intercept: bool, gaps: bool) -> Any:
+        return _load("passes").Table(A, shift, intercept, gaps)
 
-        return Table(A, shift, intercept, gaps)
-
-    def rows(self, curve: Any, theta: float, w: Tensor) -> RowLoop | None:
-        from .rowwise import over_rows
-
-        return over_rows(curve, theta, w) if curve.traceable else None
+    def rows(self, curve: Any, theta: float, w: Tensor) -> Any:
+        return _load("rowwise").over_rows(curve, theta, w) if curve.traceable else None
 
     def solve(self, method: str, curve: Any, tensors: Sequence[Any], stop: Any) -> Any:
         # A kernel runs a problem on one thread. Past these sizes, LAPACK on all of them is faster.
@@ -67,6 +71,4 @@ class CPU(Backend):
             small = d <= 256 and n * d * d <= 2**29
         if not (small and curve.traceable):
             return None
-        from .solve import solve
-
-        return solve(method, curve, tensors, stop)
+        return _load("solve").solve(method, curve, tensors, stop)

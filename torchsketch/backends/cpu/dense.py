@@ -8,8 +8,8 @@ from torch import Tensor
 from ..generator import DISTRIBUTIONS
 from ..portable.sketches import Span
 from .generator import cauchy, child, children, exponential, gaussian, stable
-from .jit.compiler import kernel
-from .jit.memory import Buffer, allocate, buffer, pointers
+from .jit.compiler import kernel, pointers
+from .jit.memory import Buffer, allocate, buffer
 from .jit.simd import lanes, store
 from .jit.threads import parallel
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from .. import generator
 from ..portable.sketches import Span
 from .generator import children, parity, with_sign
-from .jit.compiler import kernel, routine
-from .jit.memory import Buffer, allocate, buffer, pointers, scratch
+from .jit.compiler import kernel, pointers, routine
+from .jit.memory import Buffer, allocate, buffer, scratch
 from .jit.simd import lanes, load, load_first, prefetch, store, store_first, zeros
 from .jit.threads import parallel
 from .jit.tracing import Pointer, Vector, traced

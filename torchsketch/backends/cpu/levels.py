@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..levels import REPETITIONS, ROUNDS, Layout
 from .generator import below, child, with_sign
-from .jit.compiler import kernel, routine
-from .jit.memory import Buffer, buffer, pointers, scratch
+from .jit.compiler import kernel, pointers, routine
+from .jit.memory import Buffer, buffer, scratch
 from .jit.simd import load, load_doubles, load_first, prefetch, store, store_first, where, zeros
 from .jit.threads import parallel
 from .jit.tracing import F64, Pointer, traced

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .generator import below, child, with_sign
 from .jit import simd
-from .jit.compiler import kernel, routine
-from .jit.memory import Buffer, allocate, buffer, lanewise, pointers, scratch
+from .jit.compiler import kernel, pointers, routine
+from .jit.memory import Buffer, allocate, buffer, lanewise, scratch
 from .jit.simd import load, load_doubles, prefetch, store, store_first, total, totals, zeros
 from .jit.threads import parallel
 from .jit.tracing import F32, Pointer, Vector, traced

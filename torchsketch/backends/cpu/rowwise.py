@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..interface import RowLoop
-from .jit.compiler import kernel, routine
+from .jit.compiler import kernel, pointers, routine
 from .jit.formula import formula
-from .jit.memory import allocate, buffer, lanewise, pointers, scratch
+from .jit.memory import allocate, buffer, lanewise, scratch
 from .jit.simd import load, load_first, sqrt, store, store_first, total, where, zeros
 from .jit.threads import parallel
 from .jit.tracing import Vector, traced

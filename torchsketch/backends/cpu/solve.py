@@ -13,8 +13,8 @@ import torch
 
 from .basis import carve, coefficients, coordinates, factor, sizes
 from .interior_point import interior_point
-from .jit.compiler import kernel, routine
-from .jit.memory import buffer, pointers, scratch
+from .jit.compiler import kernel, pointers, routine
+from .jit.memory import buffer, scratch
 from .jit.threads import parallel
 from .jit.tracing import traced
 from .linalg import dot, fill, peak, pull, subtract

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..portable.sketches import Span
 from .generator import below, child, with_sign
-from .jit.compiler import routine, vectorised_kernel
-from .jit.memory import allocate, buffer, pointers, scratch
+from .jit.compiler import pointers, routine, vectorised_kernel
+from .jit.memory import allocate, buffer, scratch
 from .jit.simd import lanes, load, load_first, prefetch, store, store_first
 from .jit.threads import parallel
 from .jit.tracing import Pointer

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...backends import falling_back
 from ...problem import passes
 from ...problem.solution import Solution, Stopping
 from ...solvers import newton
@@ -29,7 +30,6 @@ class _TallSpace:
         ridge, self.steps = survey.problem.ridge, 0
         self.P = None if ridge is None else (survey.T.T * 2 * ridge) @ survey.T[None]
         self.dropped = b.new_zeros(1, 1, survey.rank, dtype=torch.bool)
-        self.loop = self.table.backend.rows(self.form.curve, float(theta), self.w[0, 0])
         self.weighted = self.w.stride(-1) != 0
         step = CPU_ROWS if b.is_cpu else 64 * CPU_ROWS
         self.parts = [slice(start, start + step) for start in range(0, max(1, len(b)), step)]
@@ -62,10 +62,12 @@ class _TallSpace:
         sampled = self.table.backend.zeros_like(bend).index_copy_(0, index, values)
         return sampled[None, None], self.shards.total(H)[None]
 
+    @falling_back
     def each(self, work: Any, vectors: list[Tensor], *numbers: Any) -> Rows:
-        if self.loop and work is not spread:
+        loop = self.table.backend.rows(self.form.curve, float(self.theta), self.w[0, 0])
+        if loop and work is not spread:
             flat = [vector[0, 0] for vector in vectors]
-            totals, *made = self.loop(work.__name__, flat, [*map(float, numbers)])
+            totals, *made = loop(work.__name__, flat, [*map(float, numbers)])
             return [v[None, None] for v in made], list(self.shards.total(totals).view(-1, 1, 1, 1))
         outputs: list[Tensor] = []
         sums = []

@@ -22,7 +22,12 @@ from numba.core.ir_utils import build_definitions
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.core.untyped_passes import IRProcessing
-from numba.extending import lower_builtin
+from numba.extending import intrinsic, lower_builtin
+
+from ...._errors import KernelError
+
+if numba.config.DISABLE_JIT:
+    raise ImportError("NUMBA_DISABLE_JIT is set")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -130,11 +135,19 @@ def _entry(function: Function, pipeline: type[_Pipeline]) -> Function:
     try:
         compiled = jit(cache=True)(function)
     except RuntimeError:  # There is nowhere to write a cache.
-        return cast(Function, jit()(function))
+        compiled = jit()(function)
     cache = compiled._cache
     load, save = getattr(cache, "_load_overload", cache.load_overload), cache.save_overload
     cache.load_overload, cache.save_overload = _optional(load), _optional(save)
-    return cast(Function, compiled)
+
+    def call(*args: Any) -> Any:
+        try:
+            return compiled(*args)
+        except Exception as error:  # A kernel raises nothing once it runs.
+            cause = str(error).strip().partition("\n")[0]
+            raise KernelError(f"numba {numba.__version__} failed on a kernel: {cause}") from error
+
+    return cast(Function, call)
 
 
 def _optional(access: Callable[..., Any]) -> Callable[..., Any]:
@@ -191,3 +204,20 @@ def routine(function: Function) -> Function:
 
     expose(function, lambda args: compiled(args).signature, lower)
     return function
+
+
+def _pointers(typing_context: Any, buffers: Any) -> Any:
+    result = types.BaseTuple.from_types([types.CPointer(b.dtype) for b in buffers])
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        arrays = [
+            context.make_array(kind)(context, builder, builder.extract_value(args[0], i))
+            for i, kind in enumerate(buffers)
+        ]
+        return context.make_tuple(builder, result, [array.data for array in arrays])
+
+    return result(buffers), build
+
+
+pointers: Callable[[tuple[Any, ...]], Any] = intrinsic(_pointers)
+"""Inside a kernel: the addresses of a tuple of buffers."""

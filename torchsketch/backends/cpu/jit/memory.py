@@ -1,34 +1,14 @@
 """Handing tensors to kernels, and memory for their results."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 import torch
-from numba.extending import intrinsic
 from torch import Tensor
 
 Buffer = np.ndarray[Any, Any]
 _NUMPY = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}
-
-
-def _pointers(typing_context: Any, buffers: Any) -> Any:
-    result = numba.types.BaseTuple.from_types([numba.types.CPointer(b.dtype) for b in buffers])
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        arrays = [
-            context.make_array(kind)(context, builder, builder.extract_value(args[0], i))
-            for i, kind in enumerate(buffers)
-        ]
-        return context.make_tuple(builder, result, [array.data for array in arrays])
-
-    return result(buffers), build
-
-
-pointers: Callable[[tuple[Buffer, ...]], Any] = intrinsic(_pointers)
-"""Inside a kernel: the addresses of a tuple of buffers."""
 
 
 def buffer(tensor: Tensor) -> Buffer:
