@@ -65,13 +65,23 @@ def test_forked_workers():
     assert run(code) == ["True", "0", "2"]
 
 
-def test_without_a_writable_cache():
-    code = """
-        import numba.core.caching
-        numba.core.caching.CacheImpl._locator_classes = []
-        print(ts.GaussianSketch(4, seed=0)(torch.ones(9)).isfinite().all().item())
-    """
-    assert run(code) == ["True"]
+SKETCH = """
+    import os, sys, tempfile
+    from torchsketch.backends.cpu.jit import compiler
+    def refuse(*args, **options):
+        raise PermissionError
+    {}
+    print(ts.GaussianSketch(4, seed=0)(torch.ones(9)).isfinite().all().item())
+"""
+
+
+def test_a_cache_that_cannot_be_written_is_still_read(tmp_path):
+    locked, lost = "tempfile.TemporaryFile = refuse", "compiler._Pipeline.compile_extra = refuse"
+    environment = {"NUMBA_CACHE_DIR": str(tmp_path), "TORCHSKETCH_KERNELS": "numba"}
+    assert run(SKETCH.format(locked), **environment) == ["True"]
+    assert not list(tmp_path.rglob("*.nbc"))
+    for setup in ("", f"{locked}; {lost}"):
+        assert run(SKETCH.format(setup), **environment) == ["True"]
 
 
 def test_an_error_in_any_thread_reaches_the_caller():

@@ -8,9 +8,7 @@ compiling is merely slow again.
 
 import functools
 import gc
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding as llvm
@@ -25,15 +23,12 @@ from numba.core.untyped_passes import IRProcessing
 from numba.extending import intrinsic, lower_builtin
 
 from ...._errors import KernelError
+from .cache import Cache
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-# numba's cache notices changes to a kernel's own file alone, and kernels inline code from others.
-_FILES = Path(__file__).parents[2].rglob("*.py")
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(_FILES)))
 
 _UNUSED_PASSES = """
     LiteralPropagation dead_branch_prune find_literally inline_closure_likes inline_inlinables
@@ -130,15 +125,8 @@ class _VectorisingPipeline(_Pipeline):
 def _entry(function: Function, pipeline: type[_Pipeline]) -> Function:
     # Kernels allocate nothing, so they need no reference counting, and assume nothing about NaN.
     options = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    jit = functools.partial(numba.njit, nogil=True, pipeline_class=pipeline, **options)
-    function.__qualname__ += f"_{_SOURCES:08x}"
-    try:
-        compiled = jit(cache=True)(function)
-    except RuntimeError:  # There is nowhere to write a cache.
-        compiled = jit()(function)
-    cache = compiled._cache
-    load, save = getattr(cache, "_load_overload", cache.load_overload), cache.save_overload
-    cache.load_overload, cache.save_overload = _optional(load), _optional(save)
+    compiled = numba.njit(nogil=True, pipeline_class=pipeline, **options)(function)
+    compiled._cache = Cache(function)
 
     def call(*args: Any) -> Any:
         try:
@@ -148,18 +136,6 @@ def _entry(function: Function, pipeline: type[_Pipeline]) -> Function:
             raise KernelError(f"numba {numba.__version__} failed on a kernel: {cause}") from error
 
     return cast(Function, call)
-
-
-def _optional(access: Callable[..., Any]) -> Callable[..., Any]:
-    """A cache that is full, read-only or damaged costs a compilation, never a fit."""
-
-    def attempt(*args: Any) -> Any:
-        try:
-            return access(*args)
-        except Exception:
-            return None
-
-    return attempt
 
 
 def kernel(function: Function) -> Function:
