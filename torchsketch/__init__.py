@@ -1,6 +1,7 @@
 """Sketching and robust regression as differentiable PyTorch layers."""
 
 from ._errors import ConvergenceWarning, LabelWarning, RankWarning
+from ._precompile import precompile
 from .decompositions import CUR, cur, low_rank
 from .heads import L1Head, L2Head, OrliczHead, RegressionHead
 from .losses import L1, L1L2, L2, Fair, Huber, Loss, Lp, Orlicz, PowerHuber, Quantile
@@ -51,6 +52,7 @@ __all__ = [
     "leverage_scores",
     "lewis_weights",
     "low_rank",
+    "precompile",
     "regress",
     "regress_combined",
     "well_conditioned_basis",

@@ -24,6 +24,7 @@ from numba.extending import intrinsic, lower_builtin
 
 from ...._errors import KernelError
 from .cache import Cache
+from .notice import NOTICE
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
@@ -112,7 +113,8 @@ class _Pipeline(_Lean):
         collecting = gc.isenabled()
         gc.disable()  # Each collection walks all of torch's objects.
         try:
-            return super().compile_extra(function)
+            with NOTICE.compiling():
+                return super().compile_extra(function)
         finally:
             if collecting:
                 gc.enable()

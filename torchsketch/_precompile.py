@@ -1,0 +1,42 @@
+"""Compiling ahead of time, by making one call of each kind."""
+
+from collections.abc import Iterable
+
+import torch
+
+from .backends import backend_for
+from .losses import L1, L1L2, L2, Fair, Huber, Loss, Lp, PowerHuber
+from .losses.base import require_loss
+from .regression import regress
+from .sketches import SRHT, GaussianSketch
+from .sketches.sparse import SparseSketch
+from .streaming import StreamingRegression
+
+
+def precompile(losses: Iterable[Loss] | None = None) -> None:
+    """Compile and cache the CPU kernels now, as when building a container image.
+
+    Args:
+        losses: Those to compile fits for; by default, all that are built in. One loss stands for
+            all values of its parameter, and for its Orlicz norm.
+
+    Raises:
+        RuntimeError: If the kernels cannot be had.
+    """
+    if losses is None:
+        losses = L2(), L1(), Lp(1.5), Lp(2), Huber(), PowerHuber(), L1L2(), Fair()
+    losses = [require_loss("each of losses", loss) for loss in losses]
+    with torch.device("cpu"), torch.inference_mode(False), torch.enable_grad():
+        table = torch.randn(2**19, 9, generator=torch.Generator().manual_seed(0))
+        for dtype in (torch.float32, torch.float64):
+            A, b = table[:, :8].to(dtype), table[:, 8].to(dtype)
+            for kind in (SparseSketch, SRHT, GaussianSketch):
+                kind(8, seed=0)(A[:64])
+                kind(8, seed=0, dim=-1)(A[:64])
+            StreamingRegression(4096, 8, size=2048).update(range(4096), A[:4096], b[:4096]).solve()
+            for loss in losses:
+                for rows in (64, len(A)):
+                    given = A[:rows].detach().requires_grad_()
+                    regress(given, b[:rows], loss, ridge=0.1 * (rows == 64)).coef.sum().backward()
+        if not backend_for(table).on_host:
+            raise RuntimeError("the kernels are not in use, so none was compiled")
