@@ -111,14 +111,23 @@ class Shards:
 LOCAL = Shards()
 
 
-def agree(group: Any, prepare: Callable[[], tuple[int, dict[str, Any]]]) -> Shards:
+def _device(group: Any, data: tuple[Any, ...]) -> torch.device:
+    """The data's device. A rank with none that the group serves must still reach the others."""
+    served = [device.type for device in group._device_types] or ["cpu"]
+    devices = [value.device for value in data if isinstance(value, Tensor)]
+    usable = [device for device in (*devices, torch.device("cpu")) if device.type in served]
+    return usable[0] if usable else torch.device(served[0])
+
+
+def agree(group: Any, prepare: Callable[[], tuple[int, dict[str, Any]]], *data: Any) -> Shards:
     """Run each rank's checks, and raise on every rank if any fails or their settings differ.
 
-    `prepare` returns this rank's row count and the settings that all must share.
+    `prepare` returns this rank's row count and the settings that all must share. They travel on
+    the device of the `data`.
     """
     if not (dist.is_available() and dist.is_initialized() and isinstance(group, dist.ProcessGroup)):
         raise ValueError(f"group must be a process group that this process is in, got {group!r}")
-    failure, device = None, "cuda" if dist.get_backend(group) == "nccl" else "cpu"
+    failure, device = None, _device(group, data)
     try:
         report: Any = prepare()
     except Exception as error:

@@ -5,13 +5,16 @@ import datetime
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
 
 import torchsketch as ts
 from tests.reference import LOSSES, ROOT, close, table
+from torchsketch import _shards
 
 
 def mine(n):
@@ -81,6 +84,9 @@ def check_refusals():
     for change, message in cases:
         with pytest.raises(ValueError, match=message):
             ts.regress(**{"A": A, "b": b, **(change if last else {})}, group=world)
+    frame = pd.DataFrame(A.numpy(), columns=["y", "x"] if last else ["x", "y"])
+    with pytest.raises(ValueError, match="order of the columns; rank 1"):
+        ts.regress(frame, b, group=world)
     with pytest.raises(ValueError, match="seed is 0 here but 1"):
         ts.StreamingRegression(9, 2, seed=int(last)).merge(group=world)
 
@@ -149,5 +155,24 @@ def test_ranks_match_one_process(size, tmp_path):
             rank.kill()
 
 
+@pytest.mark.parametrize(
+    ("served", "data", "expected"),
+    [
+        (["cpu", "meta"], ["meta"], "meta"),
+        (["meta"], ["meta"], "meta"),
+        (["meta", "cpu"], ["cpu"], "cpu"),
+        (["meta", "cpu"], [], "cpu"),
+        (["meta"], [], "meta"),
+        (["cpu"], ["meta"], "cpu"),
+    ],
+)
+def test_settings_travel_on_the_device_of_the_data(served, data, expected):
+    """The meta device stands in for a GPU."""
+    group = SimpleNamespace(_device_types=[torch.device(name) for name in served])
+    given = ([1.0], *(torch.ones(1, device=name) for name in data))
+    assert _shards._device(group, given).type == expected
+
+
 if __name__ == "__main__":
     check_all(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
+    os._exit(0)  # A gloo thread that frees its last tensor as Python shuts down aborts the process.

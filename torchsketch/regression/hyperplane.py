@@ -69,7 +69,7 @@ def l1_hyperplane(points: Array, affine: bool = True, **options: Any) -> Hyperpl
         def announce() -> tuple[int, dict[str, Any]]:
             return 0, {"d": _read(points, affine, options).shape[-1], NAMES: column_names(points)}
 
-        agree(options["group"], announce)
+        agree(options["group"], announce, points)
     points, planes = _read(points, affine, options), []
     for axis in range(points.shape[-1]):
         others = torch.cat([points[..., :axis], points[..., axis + 1 :]], -1)

@@ -84,7 +84,7 @@ def admit_together(group: Any, *request: Any) -> Admitted:
             data.require_finite()
         return data.A.shape[-2], _shared_settings(data, options)
 
-    shards, (data, batch, options, _) = agree(group, announce), admitted()
+    shards, (data, batch, options, _) = agree(group, announce, *request[:3]), admitted()
     if shards.rows(data.A.shape[-2]) == 0:
         raise ValueError("A must have at least one row on some rank")
     rows: Any = {"A": data.A, "b": data.b, "weights": data.weights}

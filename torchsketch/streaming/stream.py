@@ -186,7 +186,7 @@ class StreamingRegression(Versioned):
         if (other is None) == (group is None):
             raise ValueError("merge takes either another stream or group=")
         if other is None:
-            shards = agree(group, lambda: (0, self._settings() | {NAMES: self.columns}))
+            shards = agree(group, lambda: (0, self._settings() | {NAMES: self.columns}), self.state)
             self.state.copy_(shards.total(self.state))
             return self
         if not isinstance(other, StreamingRegression):
