@@ -65,6 +65,36 @@ def test_forked_workers():
     assert run(code) == ["True", "0", "2"]
 
 
+def test_work_after_the_main_thread_has_ended():
+    code = """
+        import atexit, threading
+        from torchsketch.backends.cpu.jit import threads
+        threads._team.openmp = None  # As off Linux.
+        torch.set_num_threads(2)
+        A, sketch = torch.randn(100_000, 8), ts.SparseSketch(16, seed=0)
+        expected = sketch(A)
+        def work():
+            threading.main_thread().join() if threading.current_thread().name == "late" else None
+            print(torch.equal(sketch(A), expected))
+        threading.Thread(target=work, name="late").start()
+        atexit.register(work)
+    """
+    assert run(code) == ["True", "True"]
+
+
+@pytest.mark.parametrize("shape", [(4, 30, 3), (200_000, 3)])
+def test_a_backward_pass_takes_a_zero_tensor(shape, device):
+    A = torch.randn(shape, dtype=torch.float64, device=device, requires_grad=True)
+    b = torch.randn_like(A[..., 0])
+    outputs = [kind(8, seed=0)(A) for kind in (ts.SRHT, ts.SparseSketch, ts.GaussianSketch)]
+    outputs += [ts.regress(A, b, loss).coef for loss in (ts.L2(), ts.L1(), ts.Huber())]
+    for out in outputs:
+        zero = torch._efficientzerotensor(out.shape, dtype=out.dtype, device=device)
+        for grad in torch.autograd.grad(out, A, zero, retain_graph=True):
+            assert torch.equal(grad.clone(), torch.zeros_like(A))
+        assert not torch.autograd.grad(out.sgn().sum(), A)[0].any()
+
+
 SKETCH = """
     import os, sys, tempfile
     from torchsketch.backends.cpu.jit import compiler

@@ -63,7 +63,7 @@ def falling_back(function: Function) -> Function:
 @falling_back
 def multiply(matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
     """`Backend.multiply`, for any x and under any autocast."""
-    if x.numel() == 0 or span.n == 0 or x.is_meta:
+    if x.numel() == 0 or span.n == 0 or x.is_meta or x._is_zerotensor():
         return x.new_zeros(x.shape[0], span.n if span.transpose else matrix.m, x.shape[2])
     if torch.is_autocast_enabled(x.device.type):
         with torch.autocast(x.device.type, enabled=False):

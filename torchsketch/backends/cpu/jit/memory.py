@@ -16,6 +16,9 @@ def buffer(tensor: Tensor) -> Buffer:
 
     The kernel reaches the elements through strides that the caller passes.
     """
+    if tensor._is_zerotensor():  # Autograd's stand-in for zeros has strides, but no memory.
+        ends = zip(tensor.shape, tensor.stride(), strict=True)
+        return np.zeros(1 + sum(size * step for size, step in ends), _NUMPY[tensor.dtype])
     array = tensor.numpy(force=True)
     if array.flags.c_contiguous or array.size == 0:
         return array.reshape(-1)

@@ -50,7 +50,11 @@ class _Team:
 
     def run(self, worker: Callable[[], None], threads: int) -> None:
         if self.openmp is None:
-            helpers = [self.pool.submit(worker) for _ in range(threads - 1)]
+            helpers = []
+            # The pool refuses work once the main thread has ended. This thread then does it all.
+            with contextlib.suppress(RuntimeError):
+                for _ in range(threads - 1):
+                    helpers.append(self.pool.submit(worker))
             try:
                 worker()
             finally:
