@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchsketch as ts
 from tests.checker import Judge
-from tests.reference import LOSSES, table
+from tests.reference import LOSSES, all_close, table
 from tests.sketches.test_contract import SKETCHES
 from torchsketch import _inputs
 from torchsketch.reductions.tall import strategy
@@ -42,7 +42,7 @@ class HostReads(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def workload(A, b):
+def workload(A, b, backward=True):
     """Every public call, forward and backward."""
     results = [sketch(A) for sketch in MADE] + [ts.hadamard(A[:64], 0)]
     for loss, _ in LOSSES.values():
@@ -54,7 +54,8 @@ def workload(A, b):
     results += [ts.leverage_scores(A), ts.well_conditioned_basis(A, seed=0)[0], ts.lewis_weights(A)]
     results += [ts.lasso(A, b, 0.5).coef, *ts.l1_hyperplane(A[:50]), ts.cur(A, 2, seed=0).U]
     results += [ts.lasso(A, b, 0.5, sketch_size=20, seed=0).coef, *ts.low_rank(A[:20], 1, seed=0)]
-    sum(result.sum() for result in results).backward()
+    if backward:
+        sum(result.sum() for result in results).backward()
     return results
 
 
@@ -117,3 +118,31 @@ def test_one_host_read_an_iteration(name):
     with HostReads() as reads:
         fit = ts.regress(A, b, LOSSES[name][0])
     assert len(reads.names) <= fit.iterations.max() + 7 and "numpy" not in reads.names
+
+
+class Unrepeatable(TorchDispatchMode):
+    """Raises at what PyTorch's notes say that CUDA does in any order, or refuses to repeat."""
+
+    BANNED = ("index_add", "median.dim", "kthvalue", "put", "histc", "cumsum")
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.__name__.removeprefix("nan").startswith(self.BANNED):
+            assert not args[0].is_floating_point(), func
+        return func(*args, **(kwargs or {}))
+
+
+def test_deterministic_algorithms_meet_nothing_that_cuda_rules_out(tall):
+    def results():
+        stream = ts.StreamingRegression(3000, 3, size=900).update(range(3000), A, b)
+        sparse = [ts.regress(A.to_sparse(), b, loss).coef for loss in (ts.L1(), ts.Huber())]
+        return [*workload(A, b, False), *sparse, stream.solve().coef, MADE[1](A.to_sparse())]
+
+    A, b = table(3000, 3)
+    expected = results()
+    torch.use_deterministic_algorithms(True)
+    try:
+        with Unrepeatable():
+            all_close(results(), expected, 1e-7)
+        workload(A.requires_grad_(), b)
+    finally:
+        torch.use_deterministic_algorithms(False)

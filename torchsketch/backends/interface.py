@@ -10,6 +10,7 @@ from . import generator
 from .levels import Layout
 from .portable import sketches
 from .portable.sketches import Span
+from .portable.sums import add_at
 
 
 class Matrix(NamedTuple):
@@ -75,7 +76,7 @@ class Backend:
         values = torch.cat([A.double(), b[:, None]], 1)
         for rows, factors in layout.placements(index):
             if at is None:
-                state.index_add_(0, rows, values * factors[:, None])
+                add_at(state, 0, rows, values * factors[:, None])
             else:
                 state.index_put_((rows, at), b * factors, accumulate=True)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..backends import Matrix, Span, falling_back, multiply
 from ..backends.portable.sketches import placements
+from ..backends.portable.sums import add_at
 from .table import Table
 
 
@@ -72,11 +73,11 @@ def sketch(table: Table, key: int, m: int, nnz: int, scale: Tensor) -> Tensor:
         index = torch.arange(rows.start, rows.stop, device=out.device) + offset
         for target, sign in placements(key, index, m, nnz, out.dtype):
             if block is not None:
-                out.index_add_(0, target, block[0] * (sign * scale[rows])[:, None])
+                add_at(out, 0, target, block[0] * (sign * scale[rows])[:, None])
                 continue
             out[:, : table.d] = table.sparse.add_to(out[:, : table.d], target, sign * scale)
             if table.intercept:
-                out[:, -1].index_add_(0, target, sign * scale)
+                add_at(out[:, -1], 0, target, sign * scale)
     return table.shards.total(out)
 
 

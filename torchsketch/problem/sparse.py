@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..backends.portable.sums import add_at
+
 
 @dataclass(frozen=True)
 class SparseRows:
@@ -37,14 +39,14 @@ class SparseRows:
         if x.ndim > 1 and x.shape[-2] > (step := self._step):
             return torch.cat([self.times(part) for part in x.split(step, -2)], -2)
         terms = self.values * x.index_select(-1, self.columns)
-        return terms.new_zeros(*x.shape[:-1], self.shape[0]).index_add(-1, self.rows, terms)
+        return add_at(terms.new_zeros(*x.shape[:-1], self.shape[0]), -1, self.rows, terms)
 
     def pull(self, y: Tensor) -> Tensor:
         """The transpose's product: (..., n) to (..., d)."""
         if y.ndim > 1 and y.shape[-2] > (step := self._step):
             return torch.cat([self.pull(part) for part in y.split(step, -2)], -2)
         terms = self.values * y.index_select(-1, self.rows)
-        return terms.new_zeros(*y.shape[:-1], self.shape[1]).index_add(-1, self.columns, terms)
+        return add_at(terms.new_zeros(*y.shape[:-1], self.shape[1]), -1, self.columns, terms)
 
     def take(self, index: Tensor) -> Tensor:
         """The rows at a one-axis `index`, dense."""
@@ -62,4 +64,5 @@ class SparseRows:
     def add_to(self, out: Tensor, targets: Tensor, factors: Tensor) -> Tensor:
         """`out` with `factors[i]` times row i added to its row `targets[i]`."""
         place = targets[self.rows] * self.shape[1] + self.columns
-        return out.flatten().index_add(0, place, self.values * factors[self.rows]).view(out.shape)
+        terms = self.values * factors[self.rows]
+        return add_at(out.flatten().clone(), 0, place, terms).view(out.shape)

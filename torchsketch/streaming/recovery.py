@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..backends import backend_for, falling_back, generator
 from ..backends.levels import REPETITIONS, Layout
+from ..backends.portable.sums import add_at
 from ..losses import L1
 from ..regression import regress
 from ..sampling import lewis_weights, well_conditioned_basis
@@ -43,13 +44,14 @@ class _Level:
 
     def subtract(self, position: Tensor, values: Tensor) -> None:
         rows, signs = self._places(position)
-        self.state.index_add_(0, rows.flatten(), (signs * values[:, None]).flatten(0, 1), alpha=-1)
+        add_at(self.state, 0, rows.flatten(), (-signs * values[:, None]).flatten(0, 1))
 
     def read(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean of the three buckets nearest the median; its size; their distance to it."""
         rows, signs = self._places(position)
         seen = self.state[rows] * signs
-        median = (seen @ self.X).median(1, keepdim=True).values
+        # Under deterministic algorithms, CUDA refuses a median along an axis.
+        median = (seen @ self.X).sort(1).values[:, REPETITIONS // 2, None]
         distance, nearest = (seen @ self.X - median).norm(dim=2).topk(3, largest=False)
         estimate = seen.take_along_dim(nearest[..., None], 1).mean(1)
         return estimate, median[:, 0].norm(dim=1), distance[:, -1]

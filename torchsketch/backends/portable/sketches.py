@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import generator
+from .sums import add_at
 
 BLOCK_ENTRIES = 1 << 22
 
@@ -71,7 +72,7 @@ def sparse(x: Tensor, key: Tensor, m: int, nnz: int, span: Span) -> Tensor:
             if transpose:
                 out[:, block].addcmul_(x.index_select(1, rows), values)
             else:
-                out.index_add_(1, rows, x[:, block] * values)
+                add_at(out, 1, rows, x[:, block] * values)
     return out
 
 
@@ -112,7 +113,7 @@ def srht(x: Tensor, key: Tensor, m: int, span: Span) -> Tensor:
         flips = _parity_sign(rows & base, x.dtype)[:, None]
         padded = x.new_zeros(batch, size, d)
         if transpose:
-            out[:, block] = butterflies(padded.index_add_(1, low, x * flips))[:, inside] * signs
+            out[:, block] = butterflies(add_at(padded, 1, low, x * flips))[:, inside] * signs
         else:
             torch.mul(x[:, block], signs, out=padded[:, inside])
             out.addcmul_(butterflies(padded).index_select(1, low), flips)
