@@ -151,6 +151,11 @@ def widest(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in NO_FLOAT64 else torch.float64
 
 
+def host(device: torch.device) -> torch.device:
+    """Where to factor a table that is on `device`. MPS has no float64, and no QR, SVD or `eigh`."""
+    return torch.device("cpu") if device.type in NO_FLOAT64 else device
+
+
 def floating(tensor: Tensor) -> Tensor:
     """Floats as they are; integers and booleans promoted without loss."""
     return tensor if tensor.is_floating_point() else tensor.to(widest(tensor.device))

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map
 
 import torchsketch as ts
 from tests.checker import Judge
@@ -76,24 +76,73 @@ def test_nothing_is_created_on_another_device(tall):
     assert all(result.is_cpu and result.isfinite().all() for result in (*results, A.grad))
 
 
-@pytest.mark.parametrize("name", LOSSES)
-def test_a_device_without_float64_fits_on_the_cpu(name, monkeypatch):
-    """The meta device stands in for one, and the CPU for its memory."""
+class Elsewhere(torch.Tensor):
+    """A tensor on a mock device that, like MPS, has no float64, QR, SVD or `eigh`."""
+
+    DEVICE = torch.device("meta")
+    is_meta = False
+
+    def __new__(cls, inner):
+        assert inner.dtype != torch.float64
+        shape = {"strides": inner.stride(), "dtype": inner.dtype, "device": cls.DEVICE}
+        out = torch.Tensor._make_wrapper_subclass(cls, inner.shape, **shape)
+        out.inner = inner
+        return out
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return MockDevice.run(func, args, kwargs or {})
+
+
+class MockDevice(TorchDispatchMode):
+    @staticmethod
+    def run(func, args, kwargs):
+        places = [t.device for t in tree_leaves(args) if isinstance(t, torch.Tensor) and t.ndim]
+        assert len(set(places)) <= 1, func
+        there = any(isinstance(t, Elsewhere) for t in tree_leaves(args))
+        assert not (there and any(word in func.__name__ for word in ("qr", "svd", "eigh", "pinv")))
+        if kwargs.get("device") is not None:
+            there, kwargs = kwargs["device"] == Elsewhere.DEVICE, kwargs | {"device": "cpu"}
+        args = tree_map(lambda t: t.inner if isinstance(t, Elsewhere) else t, args)
+        out = func(*args, **kwargs)
+        return tree_map(lambda t: Elsewhere(t) if there and isinstance(t, torch.Tensor) else t, out)
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        return self.run(func, args, kwargs or {})
+
+
+@pytest.fixture
+def like_mps(monkeypatch):
     monkeypatch.setattr(_inputs, "NO_FLOAT64", ("meta",))
-    monkeypatch.setattr(_inputs, "common_device", lambda **_: torch.device("meta"))
+    with MockDevice():
+        yield Elsewhere.DEVICE
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_device_without_float64_fits_on_the_cpu(name, like_mps):
     A, b = table(300, 3, dtype=torch.float32)
-    moved, to = [], torch.Tensor.to
-
-    def spy(tensor, *args, **options):
-        if args != (torch.device("meta"),):
-            return to(tensor, *args, **options)
-        moved.append(tensor.dtype)
-        return tensor
-
-    monkeypatch.setattr(torch.Tensor, "to", spy)
-    fit = ts.regress(A, b + 2000, LOSSES[name][0], intercept=True, ridge=torch.tensor(0.5))
-    assert len(moved) == 6 and torch.float64 not in moved
+    given = A.to(like_mps), (b + 2000).to(like_mps), LOSSES[name][0]
+    fit = ts.regress(*given, intercept=True, ridge=torch.tensor(0.5).to(like_mps))
+    assert {leaf.device for leaf in tree_leaves(fit)} == {like_mps}
+    fit = tree_map(torch.Tensor.cpu, fit)
     assert Judge(name, A, b + 2000, None, 0.5, True, np.float32).faults(fit) == []
+
+
+def test_a_device_without_factorisations_decomposes_on_the_cpu(like_mps):
+    def results(A, b):
+        found = [ts.leverage_scores(A), ts.lewis_weights(A), *ts.well_conditioned_basis(A, seed=0)]
+        found += [*ts.cur(A, 2, seed=0), *ts.low_rank(A, 1, seed=0), *ts.l1_hyperplane(A)]
+        return [*found, ts.lasso(A, b, 0.1).coef, ts.regress(A, b, ts.Quantile([0.2, 0.8])).coef]
+
+    A, b = table(40, 3, dtype=torch.float32)
+    there = A.to(like_mps), b.to(like_mps)
+    found = results(*there)
+    assert {result.device for result in found} == {like_mps}
+    all_close([result.cpu() for result in found], results(A, b), 1e-6)
+    stream = ts.StreamingRegression(40, 3).to(like_mps).update(range(40), *there)
+    all_close([stream.solve().coef], [ts.regress(A, b, ts.L1()).coef], 1e-6)
 
 
 def test_sketches_and_scores_need_no_float64_or_lstsq():

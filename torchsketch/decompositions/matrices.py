@@ -67,12 +67,12 @@ def each_matrix(A: Tensor, decompose: Callable[[Tensor], Sequence[Tensor]]) -> l
         found = (each_matrix(_inputs.floating(table), decompose) for table in A.unbind())
         first, *rest = zip(*found, strict=True)
         return [nest(first, A), *map(torch.stack, rest)]
-    wide, batch = A.to(_inputs.at_least_single(A.dtype)), A.shape[:-2]
-    with full_precision(A.device):
+    wide, batch = A.to(_inputs.host(A.device), _inputs.at_least_single(A.dtype)), A.shape[:-2]
+    with full_precision(wide.device):
         if not batch:
             results = list(decompose(wide.to_sparse_coo() if A.layout != torch.strided else wide))
         else:
             members = list(wide.flatten(0, -3)) or [wide.new_zeros(A.shape[-2:])]
             fields = zip(*map(decompose, members), strict=True)
             results = [torch.stack(f)[: batch.numel()].reshape(*batch, *f[0].shape) for f in fields]
-    return [result.to(A.dtype) if result.is_floating_point() else result for result in results]
+    return [out.to(A.device, A.dtype if out.is_floating_point() else None) for out in results]

@@ -111,7 +111,7 @@ def read(A: Array, b: Array, weights: Array, loss: Loss, term: str = "", least: 
     device = _inputs.common_device(**{A_name: A, b_name: b}, weights=weights)
     (A, b, weights), real = unnest(**{A_name: A, b_name: b}, weights=weights)
     weights = weights if real is None else weigh(weights, real)
-    host = device if _inputs.widest(device) == torch.float64 else torch.device("cpu")
+    host = _inputs.host(device)
     A, b = _inputs.as_tensor(A_name, A, sparse=True), _inputs.as_tensor(b_name, b)
     if A.ndim < 2:
         raise ValueError(f"{A_name} must have shape (..., n, d), got {tuple(A.shape)}")

@@ -22,7 +22,7 @@ def _prepare(A: Array) -> tuple[Tensor, Table, Stopping]:
     inspect(lambda table: _inputs.require_finite("A", table), A)
     dtype = _inputs.at_least_single(A.dtype)
     stopping = Stopping(default_tol(dtype), data_eps=torch.finfo(dtype).eps)
-    return A, Table.of(A.to(dtype), dtype), stopping
+    return A, Table.of(A.to(_inputs.host(A.device), dtype), dtype), stopping
 
 
 def _ones(design: Table) -> Tensor:
@@ -93,7 +93,7 @@ def leverage_scores(A: Array, sketch: Sketch | None = None) -> Tensor:
     [1.0, 0.5, 0.5]
     """
     A, design, stopping = _prepare(A)
-    with full_precision(A.device):
+    with full_precision(design.values.device):
         source = design
         if sketch is not None:
             oblivious = isinstance(sketch, Sketch) and not isinstance(sketch, OrliczEmbedding)
@@ -119,7 +119,7 @@ def leverage_scores(A: Array, sketch: Sketch | None = None) -> Tensor:
             L = torch.linalg.cholesky(sum((Q.mT @ Q for Q in parts), identity(T) * ~kept))
             T = with_value(T, torch.linalg.solve_triangular(L.mT, T, upper=True, left=False))
         scores = torch.cat([(block @ T).square().sum(-1) for _, block in design.blocks()], 1)
-    return scores.reshape(A.shape[:-1]).to(A.dtype)
+    return scores.reshape(A.shape[:-1]).to(A.device, A.dtype)
 
 
 def warn_if_rank_lost(design: Table, w: Tensor, rank: Tensor, stopping: Stopping) -> None:
@@ -159,9 +159,9 @@ def lewis_weights(A: Array, p: float = 1) -> Tensor:
             warn(message, ConvergenceWarning)
         return [weights]
 
-    with full_precision(A.device):
+    with full_precision(design.values.device):
         weights: Tensor = opaque(find, design.values)[0]
-    return weights.reshape(A.shape[:-1]).to(A.dtype)
+    return weights.reshape(A.shape[:-1]).to(A.device, A.dtype)
 
 
 @eager
@@ -183,8 +183,8 @@ def well_conditioned_basis(
         X, rank = basis_map(table, _ones(table), p, bits, stopping)
         return [X[..., : max(rank.tolist(), default=design.d)]]
 
-    with full_precision(A.device):
+    with full_precision(design.values.device):
         X = opaque(find, design.values)[0]
         U = design.times(X.mT).mT
     U, X = U.reshape(*A.shape[:-1], X.shape[-1]), X.reshape(*A.shape[:-2], *X.shape[1:])
-    return U.to(A.dtype), X.to(A.dtype)
+    return U.to(A.device, A.dtype), X.to(A.device, A.dtype)

@@ -109,12 +109,18 @@ class StreamingRegression(Versioned):
             self.columns = None if names is None else tuple(decoded(names))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow a model to another device, but never to another type."""
+        """Follow a model to another device that has float64, but never to another type."""
         state = self.state
-        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        stays = fn(state.new_empty(0, dtype=torch.float32)).device.type in _inputs.NO_FLOAT64
+        super()._apply(lambda t: t.cpu() if stays else fn(t), recurse)  # type: ignore[no-untyped-call]
         if self.state.dtype != state.dtype:
             self.state = state.to(self.state.device)
         return self
+
+    def _require_here(self, **values: Array) -> None:
+        """Updates from a device without float64 are brought over."""
+        if _inputs.common_device(**values).type not in _inputs.NO_FLOAT64:
+            _inputs.common_device(**values, **{"the stream": self.state})
 
     def _index(self, name: str, value: Array, bound: int) -> Tensor:
         if isinstance(value, range):
@@ -154,7 +160,7 @@ class StreamingRegression(Versioned):
     @eager
     def update(self, rows: Array, A_rows: Array, b_rows: Array) -> Self:
         """Add `A_rows` (m, d) and `b_rows` (m) to the `rows` (m). A bad update changes nothing."""
-        _inputs.common_device(A_rows=A_rows, b_rows=b_rows, **{"the stream": self.state})
+        self._require_here(A_rows=A_rows, b_rows=b_rows)
         check_row_order(A_rows=A_rows, b_rows=b_rows, rows=rows)
         index, A_rows = self._index("rows", rows, self.n), by_name("A_rows", A_rows, self.columns)
         A = self._values("A_rows", A_rows, (*index.shape, self.d))
@@ -167,7 +173,7 @@ class StreamingRegression(Versioned):
     @eager
     def update_entries(self, i: Array, j: Array, delta: Array) -> Self:
         """Add `delta` to entries (i, j) of [A b]. Each is a number, or one axis of them."""
-        _inputs.common_device(delta=delta, **{"the stream": self.state})
+        self._require_here(delta=delta)
         index, columns = self._index("i", i, self.n), self._index("j", j, self.d + 1)
         delta = _inputs.as_tensor("delta", delta)
         shapes = {"i": tuple(index.shape), "j": tuple(columns.shape), "delta": tuple(delta.shape)}
