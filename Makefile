@@ -5,7 +5,7 @@ DEVICE ?= cpu
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: test sweep lint demo bench notebooks check-install
+.PHONY: test sweep lint demo bench notebooks check-install check-versions
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
@@ -30,6 +30,9 @@ notebooks: $(VENV)/.dev
 
 check-install: $(VENV)/.dev
 	$(BIN)/python -m tests.integration.check_install $(TORCH)
+
+check-versions:
+	$(PYTHON) tests/integration/check_versions.py $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
