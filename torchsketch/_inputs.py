@@ -16,13 +16,14 @@ Array = Any
 """A tensor, a NumPy array, nested lists, a pandas table or series, or a SciPy sparse matrix."""
 
 NO_FLOAT64 = ("mps",)
+_CPU = torch.device("cpu")
 
 
 def integer(name: str, value: Any, least: int, most: int | None = None) -> int:
     """`value` as an int within the bounds."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise ValueError(f"{name} must be an integer, got {value!r}")
-    number = value if isinstance(value, int | torch.SymInt) else operator.index(value)
+    number = value if isinstance(value, (int, torch.SymInt)) else operator.index(value)
     if number < least or (most is not None and number > most):
         bounds = f"at least {least}" if most is None else f"between {least} and {most}"
         raise ValueError(f"{name} must be {bounds}, got {value!r}")
@@ -190,7 +191,7 @@ def common_device(**values: Array) -> torch.device:
     if len(set(devices.values())) > 1:
         places = ", ".join(f"{name} is on {device}" for name, device in devices.items())
         raise ValueError(f"inputs must be on one device, but {places}")
-    return next(iter(devices.values()), torch.device("cpu"))
+    return [*devices.values(), _CPU][0]
 
 
 def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:

@@ -25,7 +25,7 @@ def _conditioner(rough: Tensor) -> Tensor:
     weights = lewis_weights(A)
     X = well_conditioned_basis(A * torch.where(weights > 0, weights**-0.5, 0)[:, None], 2)[1]
     residual = torch.cat([-regress(A, b, L1()).coef, b.new_ones(1)])
-    X = torch.cat([torch.nn.functional.pad(X, (0, 0, 0, 1)), residual[:, None]], 1)
+    X = torch.cat([torch.cat([X, X.new_zeros(1, X.shape[1])]), residual[:, None]], 1)
     # A perfect fit leaves only rounding in its residual, which must not be magnified into a signal.
     size = (rough @ X).abs().sum(0) + 1e-9 * (rough.abs() @ X.abs()).sum(0)
     return X / size.masked_fill(size == 0, 1)
