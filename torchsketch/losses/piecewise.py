@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._shards import LOCAL, Shards
-from .._transforms import with_value
+from .._transforms import tracked, with_value
 from .form import Expansion, Form, Known, Pair, weighted
 
 
@@ -44,7 +44,10 @@ class Linear(Form):
     def expand(self, r: Tensor, w: Tensor, theta: Tensor, known: Known) -> Expansion:
         assert known.dual is not None
         tilt = self.factor * known.shards.share(theta - theta.detach())
-        return Expansion(w * (known.dual + tilt), torch.zeros_like(known.dual))
+        dual = known.dual
+        if tracked(w):  # No solver gives a row without weight the slope that it would take.
+            dual = torch.where(w > 0, dual, torch.where(r < 0, *self.slopes(theta.detach())))
+        return Expansion(w * (dual + tilt), torch.zeros_like(dual))
 
     def smoothed(self, r: Tensor, w: Tensor, theta: Tensor, mu: Tensor, bend: Tensor) -> Expansion:
         w = w * (self.factor / 2)

@@ -65,7 +65,8 @@ class Norm(Form):
         top = shards.max(r.detach().abs() * (w > 0))
         zero = top == 0
         z = torch.where(zero, 1.0, r / top.masked_fill(zero, 1))
-        z = torch.where(w > 0, z, z.clamp(-1, 1))
+        far = torch.finfo(z.dtype).max ** (0.25 / max(2, self.p or 2))  # No power of it overflows.
+        z = torch.where(w > 0, z, z.clamp(-far, far))
         if self.p:
             powers = self.p * weighted(w, self.curve.value(z, theta), shards)
             return top * powers.masked_fill(zero, 1) ** (1 / self.p)
