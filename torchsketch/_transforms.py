@@ -153,6 +153,11 @@ def opaque(function: Callable[..., Sequence[Any]], *tensors: Tensor | None) -> t
         return tuple(function(*detached))
 
 
+def some(flags: Tensor) -> bool:
+    """Whether any flag is set, under any transform."""
+    return bool(opaque(lambda merged: [bool(merged.any())], flags[None])[0])
+
+
 def inspect(check: Callable[..., object], tensor: Tensor, *others: Tensor | None) -> None:
     """Run a check that reads the tensors' values, wherever there are values to read."""
     tensors = tensor, *others

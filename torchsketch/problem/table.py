@@ -127,6 +127,9 @@ class Table:
         level = (low.clamp_min(0) + high.clamp_max(0)).nan_to_num(0, 0, 0)
         if self.pattern is not None:
             return replace(self, intercept=True), level
+        if self.d > self.all_rows:  # Then even 17 rows may be most of the table.
+            first = counted[:, 0].to(torch.uint8).argmax(1, keepdim=True)
+            index, counted = index.gather(1, first), counted.gather(2, first[:, None])
         rows = self.holding(self.values.detach(), None).pick(index)
         # A median that skips the rows without weight, as sorting can give on any device.
         ordered = torch.where(counted.mT, rows, torch.inf).sort(1).values

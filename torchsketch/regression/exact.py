@@ -19,7 +19,7 @@ from ..optimality.least_norm import least_norm
 from ..optimality.proof import finish, prove
 from ..problem.problem import Problem
 from ..problem.solution import EPS, Solution, Solver, Stopping
-from ..reductions import maximum, rank
+from ..reductions import maximum, rank, wide
 from ..reductions.tall import strategy
 from ..solvers import direct, smoothing
 from .options import Constraints, Options
@@ -96,6 +96,10 @@ def optimise(problem: Problem, stopping: Stopping, options: Options | None = Non
     """The optimum with the least norm among those with its predictions."""
     if problem.form.p == 2 and problem.ridge is None:
         problem = problem._replace(form=SQUARES)
+    if wide.is_wide(problem) and not (options and options.constraints):
+        fit, second_order = partial(optimise, options=options), not (options and options.conic)
+        if (found := wide.solve(problem, stopping, fit, second_order)) is not None:
+            return found
     if stopping.noise and (clean := rank.denoised(problem, stopping)) is not problem:
         found = optimise(clean, replace(stopping, noise=0.0), options)
         return found._replace(loss=None, objective=None)

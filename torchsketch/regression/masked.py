@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import _inputs
 from .._labels import Names
-from .._transforms import inspect, opaque
+from .._transforms import inspect, some
 from ..problem.sparse import SparseRows
 
 
@@ -17,25 +17,21 @@ def _spoilt_rows(A: Tensor) -> Tensor:
     return ~(A.detach() @ A.new_full(A.shape[-1:], 0.5 / max(1, A.shape[-1]))).isfinite()
 
 
-def _some(flags: Tensor) -> bool:
-    return bool(opaque(lambda merged: [bool(merged.any())], flags[None])[0])
-
-
 def set_aside(A: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, bool]:
     """Targets (..., k, n) and weights for a table that, if so flagged, reads non-finite as zero.
 
     Such a table would hide a bad row that has weight, so that row's targets become NaN instead.
     """
-    if not _some(idle := weights == 0):
+    if not some(idle := weights == 0):
         return b, weights, False
     in_A, in_b = _spoilt_rows(A), ~b.isfinite()
     spoilt = in_A[..., None, :] | in_b
-    if not _some(aside := spoilt & idle[..., None, :]):
+    if not some(aside := spoilt & idle[..., None, :]):
         return b, weights, False
     b = torch.where(aside, 0, torch.where(spoilt, torch.nan, b))
     # This cuts their weights' gradient, without giving the weights batch axes that they lacked.
     aside = aside.any(-2).sum_to_size(weights.shape) > 0
-    return b, weights.masked_fill(aside, 0), _some(in_A)
+    return b, weights.masked_fill(aside, 0), some(in_A)
 
 
 def require_finite_rows(

@@ -157,7 +157,7 @@ class Table:
         self.A, (self.n, self.d), self.gaps = A, A.shape, int(gaps)
         self.columns = self.d + intercept
         self.width = -(-self.columns // 8) * 8
-        self.parts = max(1, min(64, self.n * self.width // 2**17))
+        self.parts = max(1, min(64, self.n // 64, self.n * self.width // 2**17))
         self.shift = self._padded(A.new_zeros(0) if shift is None else shift)
         if intercept:
             self.shift[self.d] = -1.0
