@@ -7,7 +7,19 @@ multiple of eight rows and of four columns, so no loop here needs a remainder.
 from typing import Any
 
 from .jit.compiler import routine
-from .jit.simd import largest, load, load_first, sqrt, store, store_first, total, totals, zeros
+from .jit.simd import (
+    lane_numbers,
+    largest,
+    load,
+    load_first,
+    sqrt,
+    store,
+    store_first,
+    total,
+    totals,
+    where,
+    zeros,
+)
 from .jit.tracing import Pointer, Vector, traced
 
 Table = tuple[Pointer, int, int, int]
@@ -18,6 +30,13 @@ EPS = 2.0**-52
 def fill(p: Pointer, count: int, value: float) -> None:
     for i in range(0, count, 8):
         store_first(p + i, count - i, zeros(p) + value)
+
+
+@routine
+def clear(p: Pointer, count: int) -> None:
+    """Zeros, up to the next multiple of eight. Unlike `fill`'s, they can be read back at once."""
+    for i in range(0, count, 8):
+        store(p, i, zeros(p))
 
 
 @routine
@@ -45,7 +64,9 @@ def dot(a: Pointer, b: Pointer, count: int) -> float:
 def subtract(table: Table, z: Pointer, source: Pointer, out: Pointer) -> None:
     """out = source - Q z."""
     Q, pitch, rows, columns = table
-    for j in range(0, max(columns, 1), 4):
+    for i in range(0, rows if columns <= 2 else 0, 8):
+        store(out, i, load(source, i) - (load(Q, i) * z[0] + load(Q, pitch + i) * z[1]))
+    for j in range(0, columns if columns > 2 else 0, 4):
         q, z0, z1, z2, z3 = Q + j * pitch, z[j], z[j + 1], z[j + 2], z[j + 3]
         for i in range(0, rows, 8):
             near = load(q, i) * z0 + load(q, pitch + i) * z1
@@ -100,6 +121,15 @@ def pull(table: Table, y: Pointer, out: Pointer) -> None:
 def add_gram(table: Table, weights: Pointer, H: Pointer, width: int) -> None:
     """Add Q^T diag(weights) Q to the lower triangle of H, whose rows are `width` apart."""
     Q, pitch, rows, columns = table
+    if columns <= 2:
+        upper, mixed, lower = zeros(Q), zeros(Q), zeros(Q)
+        for i in range(0, rows, 8):
+            one, two, weight = load(Q, i), load(Q, pitch + i), load(weights, i)
+            upper, mixed = upper + one * weight * one, mixed + one * weight * two
+            lower = lower + two * weight * two
+        H[0], H[width] = H[0] + total(upper), H[width] + total(mixed)
+        H[width + 1] += total(lower)
+        return
     for first in range(0, rows, 512):
         for j in range(0, columns, 4):
             for k in range(0, j + 1, 4):
@@ -111,28 +141,72 @@ def add_gram(table: Table, weights: Pointer, H: Pointer, width: int) -> None:
 
 
 @routine
+def _mirror(H: Pointer, width: int, d: int) -> None:
+    for i in range(d):
+        for j in range(i):
+            H[j * width + i] = H[i * width + j]
+
+
+@routine
 def cholesky(H: Pointer, width: int, d: int) -> None:
-    """Factor a semidefinite H in place. The diagonal holds reciprocals."""
+    """Factor a semidefinite H in place, into both triangles. The diagonal holds reciprocals."""
     jitter = 0.0
     for j in range(d):
         jitter = max(jitter, 4 * EPS * H[j * width + j])
+    _mirror(H, width, d)
     for j in range(d):
         row = H + j * width
-        for k in range(j):
-            row[k] = (row[k] - dot(row, H + k * width, k)) * H[k * width + k]
-        row[j] = 1 / sqrt(max(row[j] + jitter - dot(row, row, j), jitter) + 1e-300)
+        inverse = 1 / (max(row[j] + jitter, jitter) + 1e-300)
+        for k in range(j // 8 * 8, d, 8):
+            pivot = where(lane_numbers(H) + k > j, load(row, k) * inverse, 0.0)
+            for i in range(j + 1, min(d, k + 8)):
+                store(H, i * width + k, load(H, i * width + k) - pivot * row[i])
+        row[j] = sqrt(inverse)
+        for i in range(j + 1, d):
+            row[i] *= row[j]
+    for i in range(d):
+        for j in range(i):
+            H[i * width + j] = H[j * width + i]
 
 
 @routine
 def cholesky_solve(H: Pointer, width: int, d: int, g: Pointer, out: Pointer) -> None:
-    for j in range(d):
-        out[j] = (g[j] - dot(H + j * width, out, j)) * H[j * width + j]
-    for j in range(d - 1, -1, -1):
+    for k in range(0, d, 8):
+        store(out, k, where(lane_numbers(H) + k < d, load(g, k), 0.0))
+    for step in range(2 * d):
+        j = step if step < d else 2 * d - 1 - step
         row = H + j * width
-        value = out[j] * row[j]
-        out[j] = value
-        for k in range(0, j, 8):
-            store_first(out + k, j - k, load(out, k) - load(row, k) * value)
+        value, low, high = out[j] * row[j], j if step < d else -1, d if step < d else j
+        for k in range(j // 8 * 8 if step < d else 0, d if step < d else j + 1, 8):
+            place = lane_numbers(H) + k
+            entry = where(place > low, where(place < high, load(row, k), 0.0), 0.0)
+            store(out, k, where(place == j, value, load(out, k) - entry * value))
+
+
+@routine
+def inverse_factor(H: Pointer, width: int, d: int, W: Pointer) -> None:
+    """The inverse of H's Cholesky factor; NaN unless H is definite. H is made symmetric.
+
+    Elimination on whole rows leaves the inverse in the columns that it has cleared.
+    """
+    _mirror(H, width, d)
+    add(H, H, 0.0, d * width, W)
+    for j in range(d):
+        row = W + j * width
+        inverse = 1 / row[j]
+        for k in range(0, d, 8):
+            here = lane_numbers(W) + k == j
+            pivot = where(here, 1.0, load(row, k)) * inverse
+            for i in range(j + 1, d):
+                store(W, i * width + k, where(here, 0.0, load(W, i * width + k)) - pivot * row[i])
+        for k in range(0, d, 8):
+            place = lane_numbers(W) + k
+            store(
+                row,
+                k,
+                where(place < j, load(row, k), where(place == j, zeros(W) + 1.0, 0.0))
+                * sqrt(inverse),
+            )
 
 
 @routine

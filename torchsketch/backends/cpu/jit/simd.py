@@ -55,6 +55,12 @@ def load_doubles(p: Pointer, count: Any) -> Vector:
 
 
 @traced
+def load_eight(p: Pointer) -> Vector:
+    """Eight numbers, as float64."""
+    return Value(p.builder, p.builder.load(p.as_vector(8), align=1)).to(F64)
+
+
+@traced
 def store_first(p: Pointer, count: Any, value: Vector) -> None:
     value = value.to(p.element)
     args = value.llvm, p.as_vector(value.count), I32(1), _first(count, value.count)
@@ -117,6 +123,33 @@ def totals(vectors: Any) -> Vector:
         pairs = zip(vectors[::2], vectors[1::2], strict=True)
         vectors = [a.shuffle(even, b) + a.shuffle(odd, b) for a, b in pairs]
     return vectors[0]
+
+
+@traced
+def transposed(vectors: Any) -> list[Vector]:
+    """Eight vectors of eight."""
+    vectors = list(vectors)
+    for span in (1, 2, 4):
+        even = [i + 8 - span if i & span else i for i in range(8)]
+        for i in (i for i in range(8) if not i & span):
+            a, b = vectors[i], vectors[i + span]
+            vectors[i], vectors[i + span] = (
+                a.shuffle(even, b),
+                a.shuffle([j + span for j in even], b),
+            )
+    return list(vectors)
+
+
+@traced
+def lane_numbers(p: Pointer) -> Vector:
+    return zeros(p).constant(p.element, list(range(p.lanes)))
+
+
+@traced
+def any_lane(mask: Vector) -> Any:
+    """1 or 0."""
+    bits = mask.builder.bitcast(mask.llvm, ir.IntType(mask.count))
+    return Value(mask.builder, mask.builder.icmp_unsigned("!=", bits, bits.type(0))).to(I64)
 
 
 @traced
