@@ -124,20 +124,42 @@ class _VectorisingPipeline(_Pipeline):
     vectorise = True
 
 
-def _entry(function: Function, pipeline: type[_Pipeline]) -> Function:
+def _dispatcher(function: Function, pipeline: type[_Pipeline], from_c: bool = False) -> Any:
     # Kernels allocate nothing, so they need no reference counting, and assume nothing about NaN.
-    options = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    options = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": not from_c}
     compiled = numba.njit(nogil=True, pipeline_class=pipeline, **options)(function)
     compiled._cache = Cache(function)
+    return compiled
 
+
+def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
         try:
-            return compiled(*args)
+            return function(*args)
         except Exception as error:  # A kernel raises nothing once it runs.
             cause = str(error).strip().partition("\n")[0]
             raise KernelError(f"numba {numba.__version__} failed on a kernel: {cause}") from error
 
-    return cast(Function, call)
+    return call
+
+
+def _entry(function: Function, pipeline: type[_Pipeline]) -> Function:
+    return cast(Function, _guarded(_dispatcher(function, pipeline)))
+
+
+def c_kernel(function: Callable[[int, Any], None]) -> Callable[[Any], int]:
+    """For a `formula`, the address of `function` as a C function of its first argument alone."""
+    dispatcher, addresses = _dispatcher(function, _Pipeline, True), dict[int, Any]()
+
+    def address(source: Any) -> int:
+        if id(source) not in addresses:
+            dispatcher.compile(signature := (types.int64, source._numba_type_))
+            result = dispatcher.overloads[signature]
+            found = result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)
+            addresses[id(source)] = source, found
+        return int(addresses[id(source)][1])
+
+    return _guarded(address)
 
 
 def kernel(function: Function) -> Function:

@@ -8,6 +8,7 @@ and in a forked child (where OpenMP's threads are gone), they run on a pool of P
 
 import contextlib
 import ctypes
+import functools
 import os
 import sys
 import threading
@@ -35,7 +36,7 @@ def _find_openmp() -> Any:
     if sys.platform == "linux":
         with contextlib.suppress(OSError, AttributeError):
             launch = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-            launch.argtypes = [type(_enter), ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+            launch.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
             launch.restype = None
             return launch
     return None
@@ -78,6 +79,19 @@ def _after_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
+
+
+_c_function = functools.cache(ctypes.CFUNCTYPE(None, ctypes.c_void_p))
+
+
+def run_everywhere(entry: int, argument: int, threads: int) -> None:
+    """Call the C function at `entry` on that many threads, without the GIL."""
+    if threads == 1:
+        _c_function(entry)(argument)
+    elif _team.openmp is None:
+        _team.run(lambda: _c_function(entry)(argument), threads)
+    else:
+        _team.openmp(entry, argument, threads, 0)
 
 
 def parallel(

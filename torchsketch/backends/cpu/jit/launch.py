@@ -1,0 +1,97 @@
+"""Kernels that threads enter straight from C, and that share their work out among themselves.
+
+A call through Python costs each thread tens of microseconds, which is all that a small batch takes.
+Such a kernel gets the address of a job: integers, of which the first `HEADER` are this module's.
+"""
+
+import threading
+from array import array
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from llvmlite import ir
+
+from .compiler import c_kernel, routine
+from .memory import scratch
+from .simd import store, zeros
+from .threads import TASK_STEPS, run_everywhere
+from .tracing import F64, I64, Address, Pointer, Value, traced
+
+NEXT, STOP, CHUNK, THREAD, WORK, SPACE, DECLINED, HEADER = range(8)
+SERIAL_BELOW = 30_000
+KEPT = 2**21
+"""Scratch space of up to this many doubles is kept for the calling thread's next job."""
+_local = threading.local()
+
+
+def at_address(address: Value, element: Any = F64) -> Address:
+    pointer = address.builder.inttoptr(address.llvm, ir.PointerType(element))
+    return Address(address.builder, pointer, element)
+
+
+_integers: Any = traced(lambda address: at_address(address, I64))
+_doubles: Any = traced(lambda address: at_address(address))
+_take: Any = traced(
+    lambda p, n: Value(p.builder, p.builder.atomic_rmw("add", p.llvm, n.llvm, "monotonic"))
+)
+
+
+@routine
+def clear(job: Pointer, work: Pointer) -> None:
+    """Zero a thread's space, so that no NaN left there can reach another item."""
+    for i in range(0, job[SPACE], 8):
+        store(work, i, zeros(work))
+
+
+@routine
+def enter(address: int) -> Any:
+    """The job, and this thread's scratch space, which is zero."""
+    job = _integers(address)
+    work = _doubles(job[WORK]) + _take(job + THREAD, 1) * job[SPACE]
+    clear(job, work)
+    return job, work
+
+
+@routine
+def claim(job: Pointer) -> Any:
+    """The next range of items, which is empty when none is left."""
+    start = _take(job + NEXT, job[CHUNK])
+    return start, min(start + job[CHUNK], job[STOP])
+
+
+@routine
+def decline(job: Pointer, work: Pointer) -> None:
+    _take(job + DECLINED, 1)
+    clear(job, work)
+
+
+def _space(count: int) -> tuple[Any, int]:
+    kept = getattr(_local, "kept", None)
+    if kept is None or len(kept[0]) < count:
+        memory = scratch(count)
+        kept = memory, memory.ctypes.data
+        _local.kept = kept if count <= KEPT else None
+    return kept
+
+
+def launched(function: Callable[[int, Any], None]) -> Callable[..., int]:
+    """Compile `function(address, formula)`. A call then returns how many items were declined."""
+    compiled = c_kernel(function)
+
+    def launch(
+        fields: list[int], source: Any, count: int, chunk: int, steps: float, space: int
+    ) -> int:
+        """Run `count` items of `steps` each, which threads claim `chunk` at a time."""
+        entry, chunks, space = compiled(source), -(-count // chunk), -(-space // 8) * 8
+        threads = 1 if count * steps < SERIAL_BELOW else min(torch.get_num_threads(), chunks)
+        _memory, work = _space(threads * space)
+        job = array("q", [0, 0, chunk, 0, work, space, 0, *fields])
+        # Python must see Ctrl-C soon.
+        stride = chunk * threads * max(1, int(TASK_STEPS // (chunk * steps)))
+        for start in range(0, count, stride):
+            job[NEXT], job[STOP], job[THREAD] = start, min(count, start + stride), 0
+            run_everywhere(entry, job.buffer_info()[0], threads)
+        return job[DECLINED]
+
+    return launch
