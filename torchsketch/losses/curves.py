@@ -91,6 +91,8 @@ class Power(Curve):
         return r if self.regular else r * r.abs().clamp_min(_tiny(r)) ** (self.p - 2)
 
     def curvature(self, r: Tensor, theta: Tensor) -> Tensor:
+        if self.regular:
+            return (r.abs() >= 0).to(r.dtype)
         return r.abs().clamp_min(_tiny(r)) ** (self.p - 2) * (self.p - 1)
 
     def inverse(self, value: Tensor, theta: Tensor) -> Tensor:

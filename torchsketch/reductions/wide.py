@@ -66,7 +66,7 @@ class _Columns:
         return found
 
     def constants(self) -> Any:
-        """Each block's rows with weight, finite, and the size of what centring took from each column."""
+        """Each block, finite and zero without weight; and the size of each column's shift."""
         for block, shift in zip(self.blocks, self.shifts, strict=True):
             A = self.centred(block, shift, self.free, self.live)[0] * self.live
             yield A.nan_to_num(0, 0, 0), shift.abs() * self.live.sum(1, keepdim=True).sqrt()

@@ -104,6 +104,12 @@ def _theta(loss: Loss, b: Tensor, multi_target: bool, alone: bool) -> tuple[Tens
     return theta, False
 
 
+def _as(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    if tensor.dtype != dtype or tensor.device != device:
+        return tensor.to(device).to(dtype)
+    return tensor.resolve_neg() if tensor.is_neg() else tensor
+
+
 def read(A: Array, b: Array, weights: Array, loss: Loss, term: str = "", least: int = 1) -> Data:
     """Convert and check one table. It needs at least `least` rows. `term` prefixes the names."""
     labels, names = column_names(A), (A_name := f"{term}A", b_name := f"{term}b")
@@ -131,12 +137,11 @@ def read(A: Array, b: Array, weights: Array, loss: Loss, term: str = "", least: 
         inspect(check_weights, weights)
     # Integers in A may be too large for float32; flags never are.
     precision = A.dtype if A.is_floating_point() else torch.float64
-    A = A.to(host).to(_inputs.promoted([b]) if A.dtype == torch.bool else precision)
-    dtype = _inputs.promoted([A, b])
+    A = _as(A, host, _inputs.promoted([b]) if A.dtype == torch.bool else precision)
+    dtype = A.dtype if A.dtype == b.dtype else _inputs.promoted([A, b])
     dtype = dtype if host == device or dtype.itemsize < 8 else torch.float32
-    A, b = A.to(_inputs.at_least_single(A.dtype)), b.to(host).resolve_neg()
-    A, b = A.resolve_neg() if A.layout == torch.strided else A, _inputs.floating(b)
-    b = b.mT if multi_target else b[..., None, :]
+    A, b = _as(A, host, _inputs.at_least_single(A.dtype)), _inputs.floating(_as(b, host, b.dtype))
+    b = b.mT if multi_target else b.unsqueeze(-2)
     theta, listed = _theta(loss, b, multi_target, A.ndim == 2 and not multi_target)
     types = dtype, device, precision
     return Data(A, b, weights, theta, multi_target, *types, labels, names, loss, listed)
