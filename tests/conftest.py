@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torchsketch.backends.cpu import CPU
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -22,17 +24,18 @@ _MISSING = {"cuda": not torch.cuda.is_available(), "mps": not torch.backends.mps
 
 def _backends(*accelerators):
     marks = {name: pytest.mark.skipif(_MISSING[name], reason=f"no {name}") for name in accelerators}
-    return ["numba", "torch", *(pytest.param(name, marks=mark) for name, mark in marks.items())]
+    return ["numba", "unfused", "torch", *(pytest.param(n, marks=m) for n, m in marks.items())]
 
 
 def _use(backend, monkeypatch):
     monkeypatch.setenv("TORCHSKETCH_KERNELS", "torch" if backend == "torch" else "auto")
+    monkeypatch.setattr(CPU, "fuses", backend != "unfused")
     return torch.device(backend if backend in _MISSING else "cpu")
 
 
 @pytest.fixture(params=_backends("cuda"))
 def device(request, monkeypatch):
-    """The CPU with kernels, the CPU on the portable path, and any accelerator with float64."""
+    """The CPU with all kernels, without the fused ones, and with none; any GPU with float64."""
     return _use(request.param, monkeypatch)
 
 

@@ -1,5 +1,6 @@
 """Compiling ahead of time, by making one call of each kind."""
 
+import itertools
 from collections.abc import Iterable
 
 import torch
@@ -34,9 +35,9 @@ def precompile(losses: Iterable[Loss] | None = None) -> None:
                 kind(8, seed=0)(A[:64])
                 kind(8, seed=0, dim=-1)(A[:64])
             StreamingRegression(4096, 8, size=2048).update(range(4096), A[:4096], b[:4096]).solve()
-            for loss in losses:
-                for rows in (64, len(A)):
-                    given = A[:rows].detach().requires_grad_()
-                    regress(given, b[:rows], loss, ridge=0.1 * (rows == 64)).coef.sum().backward()
+            # Small, wide and tall; and with `max_iter`, through the pipeline's own steps.
+            for loss, rows, max_iter in itertools.product(losses, (64, 4, len(A)), (None, 100)):
+                given, ridge = A[:rows].detach().requires_grad_(), 30.0 * (rows == 4)
+                regress(given, b[:rows], loss, ridge=ridge, max_iter=max_iter).coef.sum().backward()
         if not backend_for(table).on_host:
             raise RuntimeError("the kernels are not in use, so none was compiled")

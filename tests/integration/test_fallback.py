@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 
 import torchsketch as ts
 from tests.integration.test_processes import run
@@ -40,6 +41,12 @@ def fail(*_):
     raise KernelError("numba failed on a kernel")
 
 
+def through_a_gradient(A, b):
+    """The fit is linear in b."""
+    coef = ts.regress(A, b.requires_grad_()).coef
+    return torch.stack([torch.autograd.grad(v, b, retain_graph=True)[0] @ b.detach() for v in coef])
+
+
 def streamed(A, b):
     return ts.StreamingRegression(len(b), 3, size=3000).update(range(len(b)), A, b).solve().coef
 
@@ -53,12 +60,15 @@ def streamed(A, b):
         ("passes._sketch", lambda A, b: ts.regress(A, b, ts.L1()).coef),
         ("solve.linear", lambda A, b: ts.regress(A, b, ts.L1()).coef),
         ("rowwise._tall", lambda A, b: ts.regress(A, b, ts.Huber()).coef),
+        ("fused.driver.fit", lambda A, b: ts.regress(A, b).coef),
+        ("fused.driver.pull_back", through_a_gradient),
         ("levels._ingest", streamed),
         ("levels._scan", streamed),
     ],
 )
 def test_a_kernel_that_fails_midway(kernel, call, monkeypatch):
     A, b = table(600_000, 3)
+    monkeypatch.setattr(backends._CPU, "fuses", kernel.startswith("fused"))
     monkeypatch.setenv("TORCHSKETCH_KERNELS", "numba")
     expected = call(A, b)
     monkeypatch.setattr(f"torchsketch.backends.cpu.{kernel}", fail)

@@ -8,9 +8,10 @@ import torch
 
 import torchsketch as ts
 from tests.reference import LOSSES, SCALE_FREE, close, numpy, optimum, table
+from torchsketch.backends.cpu import CPU
 from torchsketch.reductions.tall import strategy
 
-METHODS = ["direct", "portable", "tall", "cvxpylayers"]
+METHODS = ["fused", "direct", "portable", "tall", "cvxpylayers"]
 every = pytest.mark.parametrize("name", LOSSES)
 
 
@@ -18,9 +19,10 @@ every = pytest.mark.parametrize("name", LOSSES)
 def fit(request, name, monkeypatch):
     """`regress` in one loss by one method. `rows` is a table size that the method suits."""
     method = request.param
-    if method in ("direct", "cvxpylayers") and name == "OrliczUser":
+    if method in ("fused", "direct", "cvxpylayers") and name == "OrliczUser":
         pytest.skip("a user's function has no kernel and no conic form")
     monkeypatch.setenv("TORCHSKETCH_KERNELS", "torch" if method == "portable" else "auto")
+    monkeypatch.setattr(CPU, "fuses", method == "fused")
     if method == "tall":
         monkeypatch.setattr(strategy, "is_tall", lambda problem: problem.table.all_rows >= 4000)
 

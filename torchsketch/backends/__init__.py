@@ -11,11 +11,13 @@ from torch import Tensor
 
 from .._errors import KernelError, warn
 from .cpu import CPU
-from .interface import Backend, Matrix, RowLoop, TablePasses
+from .interface import Backend, Batch, Fitted, Matrix, RowLoop, TablePasses
 from .portable.sketches import Span
 
 __all__ = [
     "Backend",
+    "Batch",
+    "Fitted",
     "Matrix",
     "RowLoop",
     "Span",

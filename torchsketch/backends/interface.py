@@ -39,6 +39,37 @@ class TablePasses(Protocol):
     def sketch(self, key: int, offset: int, m: int, nnz: int, scale: Tensor) -> Tensor: ...
 
 
+class Batch(NamedTuple):
+    """Fits for a back end to make whole. Their inputs are A, b, w, theta, ridge, unit and limit.
+
+    Those are shaped as in `regression.reading.Data`, with at most one batch axis. After b,
+    each may be a number. The last two are the curve's, at theta; unit is 0 except for a norm.
+    """
+
+    family: str
+    """"squares", "linear", "smooth" or "norm"."""
+    curve: Any
+    factor: float
+    """A linear loss's."""
+    shape: tuple[int, ...]
+    multi_target: bool
+    intercept: bool
+    dtype: torch.dtype
+    tol: float
+
+
+class Fitted(NamedTuple):
+    """A `Fit`'s fields. A member that was declined has an infinite gap, and nothing else of use."""
+
+    coef: Tensor
+    intercept: Tensor
+    objective: Tensor
+    gap: Tensor
+    iterations: Tensor
+    declined: bool
+    saved: tuple[Tensor | None, ...]
+
+
 Update = tuple[Tensor, Tensor | None, Tensor, Tensor]
 RowLoop = Callable[[str, Sequence[Tensor], Sequence[float]], Sequence[Tensor]]
 """A function of `solvers.rowwise` by name: from vectors and numbers to sums, then vectors."""
@@ -52,6 +83,8 @@ class Backend:
 
     on_host = False
     """Whether values cost nothing to read, and a loop of fits is as fast as a batch."""
+    fuses = False
+    """Whether it has `fit` and `pull_back`."""
     failed = False
     """Whether a kernel could not be had, so that the portable back end stands in."""
 
@@ -99,3 +132,13 @@ class Backend:
     def solve(self, method: str, curve: Any, tensors: Sequence[Any], stop: Any) -> Any:
         """A batch of whole solves. `solvers.direct.solve` gives the arguments and results."""
         return None
+
+    def fit(self, batch: Batch, inputs: Sequence[Any], keep: bool, tracked: bool) -> Fitted | None:
+        """Solve, certify and round in one go. `keep` says that the weights want a gradient."""
+        return None
+
+    def pull_back(
+        self, batch: Batch, inputs: Sequence[Any], saved: Any, upstream: Any, needed: Sequence[bool]
+    ) -> list[Tensor | None]:
+        """From the gradients of a `tracked` fit's first three fields to its inputs'."""
+        raise NotImplementedError

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .._inputs import Array
+from .._shards import LOCAL, Shards
 from .._transforms import eager, exact_arithmetic
 from ..losses import L2, Loss
 from ..problem.solution import Progress
@@ -13,8 +14,9 @@ from ..sampling import Coreset
 from ..sketches import Sketch
 from .exact import optimise
 from .fit import Fit
+from .fused import fit_fused
 from .options import Constraints, Options
-from .reading import admit, pose
+from .reading import Data, admit, pose
 from .result import blank_fit, report
 from .sharded import admit_together
 
@@ -77,13 +79,26 @@ def regress(
 
 def run(A: Array, b: Array, weights: Array, options: Options, group: Any = None) -> Fit:
     """The pipeline."""
-    given, sketch = (A, b, weights, options), options.sketch
+    given = A, b, weights, options
     data, batch, options, shards = admit(*given) if group is None else admit_together(group, *given)
-    if blank := blank_fit(data, batch):
-        return blank
+    fit = blank_fit(data, batch)
+    fit = fit or (fit_fused(data, batch, options, _steps) if group is None else None)
+    return fit or _steps(data, batch, options, shards, True)
+
+
+def _steps(
+    data: Data,
+    batch: tuple[int, ...],
+    options: Options,
+    shards: Shards = LOCAL,
+    whole: bool = False,
+) -> Fit:
+    """Failures are reported only for the `whole` of the caller's data."""
     stopping = options.stopping(data.dtype, data.precision)
     with exact_arithmetic(data.b.device):
         posed = pose(data, options, batch, shards)
-        small, lift, inner = reduce(posed.problem, sketch, posed.weights, optimise, stopping)
+        small, lift, inner = reduce(
+            posed.problem, options.sketch, posed.weights, optimise, stopping
+        )
         found = lift(optimise(small, inner, options))  # Solve, certify and differentiate.
-        return report([data], posed, found, options._replace(tol=stopping.tol))
+        return report([data], posed, found, options._replace(tol=stopping.tol), whole)

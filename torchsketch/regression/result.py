@@ -38,7 +38,7 @@ def blank_fit(data: Data, batch: tuple[int, ...]) -> Fit | None:
     return _shaped(data, batch, coef, field, field, flags, flags.bool(), flags.long())
 
 
-def _review(data: Sequence[Data], gap: Tensor, options: Options) -> None:
+def review(data: Sequence[Data], gap: Tensor, options: Options) -> None:
     """Raise for non-finite data, and warn of members that stopped early.
 
     A NaN in the data always reaches the gap, so clean data is never scanned for one.
@@ -79,7 +79,9 @@ def _rounded(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x.to(dtype).to(x.dtype)
 
 
-def report(data: Sequence[Data], posed: Posed, found: Solution, options: Options) -> Fit:
+def report(
+    data: Sequence[Data], posed: Posed, found: Solution, options: Options, whole: bool = True
+) -> Fit:
     problem, dtype, x, gap = posed.problem, data[0].dtype, found.x, found.gap
     d, shift, shards = problem.counted, problem.table.shift, problem.table.shards
     assert gap is not None
@@ -114,7 +116,8 @@ def report(data: Sequence[Data], posed: Posed, found: Solution, options: Options
     intercept = returned.detach()[..., :1].abs() * 0
     if posed.level is not None:
         intercept = returned[..., d:] + (posed.level - offset(coef))
-    _review(data, gap, options)
+    if whole:
+        review(data, gap, options)
     proved = options.sketch is None and options.constraints is None
     fields = objective, gap if proved else gap * torch.nan, gap <= tol, found.iterations
     return _shaped(data[0], posed.batch, coef, intercept, *fields)

@@ -27,7 +27,7 @@ def _load(name: str) -> Any:
 
 
 class CPU(Backend):
-    on_host = True
+    on_host = fuses = True
 
     def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
         (kind, m, factor, parameter, stream), transpose = matrix, span.transpose
@@ -72,3 +72,9 @@ class CPU(Backend):
         if not (small and curve.traceable):
             return None
         return _load("solve").solve(method, curve, tensors, stop)
+
+    def fit(self, *request: Any) -> Any:
+        return _load("fused.driver").fit(*request)
+
+    def pull_back(self, *request: Any) -> Any:
+        return _load("fused.driver").pull_back(*request)

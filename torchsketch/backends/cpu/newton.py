@@ -16,7 +16,7 @@ EPS, TRIALS = linalg.EPS, 6
 
 
 @routine
-def _rescaled(curve: Curve, vectors: Any, rows: int, sigma: float, mu: float, tol: float) -> float:
+def rescaled(curve: Curve, vectors: Any, rows: int, sigma: float, mu: float, tol: float) -> float:
     """The root of sum w f(r / sigma) = 1, by Newton's method in logarithms inside a bracket."""
     if curve[2] == math.inf:  # One step is exact, and from the largest residual nothing overflows.
         sigma, tol = peak(vectors[0], rows) + mu + 1e-300, math.inf
@@ -70,7 +70,7 @@ def newton(frame: Frame, rank: int, work: Any, curve: Curve, loss: Pointer, stop
                 return 0.0, 0
             sigma = peak(r, rows) if unit else 1.0
         if unit:
-            sigma = _rescaled(curve, line, rows, sigma, mu, 1e-6 if gap < 1e-3 else 1e-2)
+            sigma = rescaled(curve, line, rows, sigma, mu, 1e-6 if gap < 1e-3 else 1e-2)
         sums = expand(curve, (r, y, b, w, slope, bend), rows, sigma, mu, 1 - damping)
         level, pace, rounding, strength = sums
         strength = math.sqrt(strength)

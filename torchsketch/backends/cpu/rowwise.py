@@ -27,7 +27,7 @@ def describe(curve: Any) -> tuple[Any, float]:
 
 
 @traced
-def _evaluate(curve: Curve, t: Vector) -> list[Vector]:
+def evaluate(curve: Curve, t: Vector) -> list[Vector]:
     f = replace(curve[0], p=curve[1]) if getattr(curve[0], "p", 2) == 0 else curve[0]
     theta = t.like(curve[2])
     return [f.value(t, theta), f.slope(t, theta), f.curvature(t, theta)]
@@ -42,7 +42,7 @@ def along(curve: Curve, vectors: Any, rows: int, t: float, sigma: float, mu: flo
     for i in range(0, rows, 8):
         x = load(r, i) * inverse - load(u, i) * t
         size = sqrt(x * x + floor)
-        f, slope, _bend = _evaluate(curve, size)
+        f, slope, _bend = evaluate(curve, size)
         slope = slope * load(w, i)
         level, pace = level + f * load(w, i), pace + slope * size
         if t != 0:
@@ -58,7 +58,7 @@ def expand(curve: Curve, vectors: Any, rows: int, sigma: float, mu: float, trust
     for i in range(0, rows, 8):
         x, wi, bi = load(r, i) * scale, load(w, i), load(b, i)
         size = sqrt(x * x + floor)
-        f, force, curvature = _evaluate(curve, size)
+        f, force, curvature = evaluate(curve, size)
         inverse = 1.0 / (size * force + 1e-300)
         cosine = x * force * inverse
         doubt = force - max(min(load(y, i), force), force * -1.0) * cosine * trust

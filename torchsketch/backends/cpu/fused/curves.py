@@ -1,0 +1,50 @@
+"""Every family as one curve, so that the checker and the derivative are written once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..jit.compiler import routine
+from ..jit.simd import load, store, total, where, zeros
+from ..jit.tracing import Pointer, Vector
+from ..rowwise import Curve, evaluate
+from . import job as at
+from .job import doubles, get
+
+
+@dataclass(frozen=True)
+class Pinball:
+    """A linear loss, with its factor for p."""
+
+    p: float = 0.0
+
+    def value(self, r: Vector, theta: Vector) -> Vector:
+        return r * self.slope(r, theta)
+
+    def slope(self, r: Vector, theta: Vector) -> Vector:
+        return where(r < 0.0, theta - 1.0, theta) * self.p
+
+    def curvature(self, r: Vector, theta: Vector) -> Vector:
+        return r.like(0.0)
+
+
+@routine
+def curve_of(job: Pointer, source: Any, table: int, target: int) -> Any:
+    return source, doubles(job[at.NUMBERS])[at.POWER], get(job, at.THETA, table, target)
+
+
+@routine
+def expand(curve: Curve, vectors: Any, count: int, sigma: float) -> Any:
+    """For z = r / sigma: write w f'(z) and w f''(z), and sum w f, w f' z and w f'' z^2."""
+    r, w, score, bend = vectors
+    level, pace, curving, scale = zeros(r), zeros(r), zeros(r), 1 / sigma
+    for i in range(0, count, 8):
+        z, wi = load(r, i) * scale, load(w, i)
+        f, slope, curvature = evaluate(curve, z)
+        store(score, i, slope * wi)
+        store(bend, i, curvature * wi)
+        level, pace, curving = (
+            level + f * wi,
+            pace + slope * wi * z,
+            curving + curvature * wi * z * z,
+        )
+    return total(level), total(pace), total(curving)

@@ -1,0 +1,192 @@
+"""The Python side of the fused kernels: which batches they take, and the jobs for each pass."""
+
+import functools
+import math
+from array import array
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...interface import Batch, Fitted
+from .. import basis
+from ..jit.formula import formula
+from ..jit.memory import allocate
+from ..rowwise import describe
+from . import backward, forward, space, wide
+from . import job as at
+from .curves import Pinball
+
+_FAMILIES = {"squares": at.SQUARES, "linear": at.LINEAR, "smooth": at.SMOOTH, "norm": at.NORM}
+_KERNELS = forward.squares, forward.linear, forward.smooth, forward.smooth
+_ABSENT = 0, 0, 0, 0, 0
+_ZERO = array("d", [0.0])
+_ZEROS = _ZERO.buffer_info()[0], 0, 0, 0, 0
+_F64 = torch.float64
+
+
+class _Plan(NamedTuple):
+    """What follows from the shapes alone. Steps are about a vector operation each."""
+
+    capacity: int
+    step: int
+    space: int
+    steps: float
+    """For one member."""
+
+
+@functools.lru_cache(256)
+def _plan(family: int, count: int, k: int, n: int, d: int) -> _Plan | None:
+    """None where the pipeline is faster: it spreads one large table over all the threads."""
+    capacity, step, passes = n, 1, n * (d + 8) / 2 + d * d + 300
+    gram = n * d * d / 24 + d**3 / 8
+    if family == at.SQUARES:
+        steps, fits = passes + gram / k, d <= 128 and k * d * d <= 8 * n * (d + k) + 2**16
+        return _Plan(0, 1, space.sizes(n, d), steps) if fits and _even(steps * k, count) else None
+    sample = int((3.5 * n * d**0.5) ** (2 / 3)) if family == at.LINEAR else 60 * d + int(4 * n**0.5)
+    if n > 4 * sample and n > 2048:
+        step = n // sample | 1
+        capacity = max(-(-n // step), int(1.7 * sample))
+    solve = capacity * d * (d + 8) * (1 if family == at.LINEAR else 0.6) + 2 * d**3 + 3000
+    steps = (
+        2 * passes + gram / k + solve + (step > 1) * (solve if family == at.LINEAR else 5 * gram)
+    )
+    if d > 128 or not _even(steps, count * k):
+        return None
+    return _Plan(capacity, step, space.sizes(n, d) + basis.sizes(capacity, d)[2], steps)
+
+
+def _even(steps: float, items: int) -> bool:
+    """Whether items that each take one thread are short enough, or many enough."""
+    return steps <= 2**22 * min(items, 16)
+
+
+def _array(tensor: Tensor | None, row: int | None, column: int | None, axes: int) -> Sequence[int]:
+    """The fields of a tensor with `axes` of its own, after any batch axis."""
+    if tensor is None:
+        return _ABSENT
+    shape, strides = tensor.shape, tensor.stride()
+    down = 0 if row is None else strides[row]
+    across = 0 if column is None or shape[column] == 1 else strides[column]
+    step = strides[0] if len(shape) > axes and shape[0] > 1 else 0
+    return tensor.data_ptr(), tensor.dtype is not _F64, step, down, across
+
+
+class _Job:
+    """A batch's fields up to its last input, and what must outlive them."""
+
+    def __init__(self, batch: Batch, inputs: Sequence[Any], keep: bool) -> None:
+        self.family, self.count = _FAMILIES[batch.family], math.prod(batch.shape)
+        linear = self.family == at.LINEAR
+        self.source, p = (_PINBALL, batch.factor) if linear else describe(batch.curve)
+        A, b, w, _, ridge = inputs[:5]
+        self.numbers = array("d", [batch.tol, p])
+        self.numbers.extend([0.0 if isinstance(v, Tensor) else v for v in inputs[2:]])
+        self.address = start = self.numbers.buffer_info()[0]
+        self.A, self.b, self.rest = _array(A, -2, -1, 2), _array(b, -1, -2, 2), []
+        for i, (value, layout) in enumerate(zip(inputs[2:], _LAYOUTS, strict=True)):
+            constant = start + 16 + 8 * i, 0, 0, 0, 0
+            self.rest += _array(value, *layout) if isinstance(value, Tensor) else constant
+        (self.n, self.d), self.k, self.batch = A.shape[-2:], b.shape[-2], batch
+        ridged = isinstance(ridge, Tensor) or ridge > 0
+        self.flags = [self.family, ridged, isinstance(w, Tensor), keep, batch.dtype is not _F64]
+        self.shared = not (self.rest[2] or self.rest[12] or self.A[2])
+        self.wide = ridged and self.n < self.d
+        self.width = (self.n if self.wide else self.d) + batch.intercept
+        self.plan: Any = _plan(self.family, self.count, self.k, self.n, self.width)
+
+    def result(self, tensor: Tensor | None, coef: bool = False) -> Sequence[int]:
+        """The fields of a tensor shaped like one of a `Fit`'s."""
+        if self.batch.multi_target:
+            return _array(tensor, -2 if coef else None, -1, 1 + coef)
+        return _array(tensor, -1 if coef else None, None, int(coef))
+
+    def small(self, L: Tensor | None, records: Tensor | None, iterations: int) -> list[int]:
+        """For the problem that is solved: the batch's own, or that of a wide one's factor L."""
+        A, d, shared = self.A, self.d, self.shared
+        if L is not None:
+            A, d, shared = (L.data_ptr(), 0, L.stride(0), L.stride(2), 1), self.n, False
+        kept = 0 if records is None else records.data_ptr()
+        sizes = self.k, self.n, d, self.batch.intercept
+        solver = self.plan.capacity, self.plan.step, shared, kept, iterations, self.address
+        return [*sizes, *self.flags, *solver, *A, *self.b, *self.rest]
+
+    def run_wide(self, kernel: Any, L: Tensor, z: Tensor | None, *arrays: Sequence[int]) -> int:
+        """The table is A^T, and STEP says whether there is an intercept."""
+        address, narrow, step, down, across = self.A
+        fields = [self.k, self.d, self.n, 0, *self.flags, 0, self.batch.intercept, 0, L.data_ptr()]
+        fields += [0, self.address, address, narrow, step, across, down, *_array(z, -1, -2, 2)]
+        fields += [*self.rest, *(field for given in arrays for field in given)]
+        each = (wide.SHORT * L.shape[-1] + wide.LONG * (space.TILE + 8)) * self.k + 32
+        source = self.source if kernel is wide.lift else _PINBALL
+        steps, room = self.n * self.d * (self.k + 2) / 4, space.sizes(self.d, self.n) + each
+        return int(kernel(fields, source, self.count, 1, steps, room))
+
+
+_PINBALL = formula(Pinball())
+_LAYOUTS = (-1, None, 1), (None, -2, 2), (None, None, 0), (None, -2, 2), (None, -2, 2)
+
+
+def _chunk(count: int, steps: float) -> int:
+    """Enough to be worth claiming, and for neighbouring quantiles to start from one another."""
+    return max(1, min(int(20_000 // steps), count // 8), min(count // 8, 16))
+
+
+def fit(batch: Batch, inputs: Sequence[Any], keep: bool, tracked: bool) -> Fitted | None:
+    job = _Job(batch, inputs, keep)
+    count, k, n, d, plan = job.count, job.k, job.n, job.d, job.plan
+    if plan is None or (n <= d and not job.flags[1]):
+        return None
+    shape, dtype = (*batch.shape, k) if batch.multi_target else batch.shape, batch.dtype
+    coef = allocate((*batch.shape, d, k) if batch.multi_target else (*shape, d), dtype)
+    offset, objective, gap = (torch.empty(shape, dtype=dtype, device="cpu") for _ in range(3))
+    iterations = torch.empty(shape, dtype=torch.int64, device="cpu")
+    records = allocate((count * k * forward.record_size(job.width),), _F64) if tracked else None
+    results = [job.result(coef, True), *map(job.result, (offset, objective, gap))]
+    L = z = None
+    if job.wide:
+        width = -(-n // 8) * 8 + 8
+        L, z = allocate((count, 2, width, width), _F64), allocate((count, k, n + 1), _F64)
+        job.run_wide(wide.reduce, L, None, results[0])
+        level = z.data_ptr() + 8 * n, 0, k * (n + 1), 0, n + 1
+        inner = _array(z, -1, -2, 2), level, *results[2:]
+    else:
+        inner = tuple(results)
+    fields = job.small(L, records, iterations.data_ptr()) + [v for array in inner for v in array]
+    chunk = _chunk(count * k, plan.steps)
+    declined = _KERNELS[job.family](fields, job.source, count * k, chunk, plan.steps, plan.space)
+    if L is not None:
+        declined += job.run_wide(wide.lift, L, z, *results, _ABSENT, job.b, level)
+    return Fitted(coef, offset, objective, gap, iterations, declined > 0, (records, L, z))
+
+
+def pull_back(
+    batch: Batch, inputs: Sequence[Any], saved: Any, upstream: Sequence[Any], needed: Sequence[bool]
+) -> list[Tensor | None]:
+    job, (records, L, z), (A, b) = _Job(batch, inputs, needed[2]), saved, inputs[:2]
+    count, k, n, d, shape = job.count, job.k, job.n, job.d, batch.shape
+    to_A = allocate((*shape, n, d), A.dtype) if needed[0] else None
+    to_b = (
+        allocate((*shape, k, n), b.dtype if L is None else _F64) if needed[1] or job.wide else None
+    )
+    to_w = allocate((*shape, k, n), inputs[2].dtype) if needed[2] else None
+    to_ridge = torch.empty(shape, dtype=inputs[4].dtype, device="cpu") if needed[4] else None
+    given = [_ZEROS if g is None else job.result(g, i == 0) for i, g in enumerate(upstream)]
+    inner, to_table, moves, force = given, _array(to_A, -2, -1, 2), _ABSENT, _array(to_b, -1, -2, 2)
+    if L is not None:
+        work = allocate((2, count, k, n), _F64)
+        reached, moves = _array(work[0], -1, -2, 2), _array(work[1], -1, -2, 2)
+        job.run_wide(wide.project, L, z, *given, _ABSENT, _ABSENT, _ABSENT, reached)
+        inner = [reached, *given[1:]]
+    arrays = *inner, _ABSENT, to_table if L is None else _ABSENT, force, _array(to_w, -1, -2, 2)
+    fields = job.small(L, records, 0) + [field for array in arrays for field in array]
+    fields += [*_array(to_ridge, None, None, 0), *moves]
+    steps = k * (n * (job.width + 8) / 2 + 200)
+    backward.pull_back(
+        fields, job.source, count, _chunk(count, steps), steps, space.sizes(n, job.width)
+    )
+    if L is not None and to_A is not None:
+        job.run_wide(wide.spread, L, z, *given, _ABSENT, to_table, force, reached, _ABSENT, moves)
+    to_w = to_w if to_w is None else to_w.sum(-2) if k > 1 else to_w.squeeze(-2)
+    return [to_A, to_b if needed[1] else None, to_w, None, to_ridge, None, None]
