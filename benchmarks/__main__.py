@@ -7,7 +7,17 @@ import platform
 
 import torch
 
-SPEED = ["sketches", "heads", "tall_l1", "tall", "streams", "low_rank", "startup"]
+SPEED = [
+    "sketches",
+    "training",
+    "heads",
+    "tall_l1",
+    "tall",
+    "cliffs",
+    "streams",
+    "low_rank",
+    "startup",
+]
 STUDIES = ["scaling", "shapes", "quality"]
 PACKAGES = "torch numba numpy scipy scikit-learn cvxpylayers clarabel fht-cpu pinball-qr pyqreg2"
 

@@ -22,6 +22,12 @@ def timed(function, budget=2.0, most=50, warm=True):
     return min(times), result
 
 
+def interleaved(functions, rounds=5, budget=0.1):
+    """Each function's best time. They take turns, so that a busy moment costs them all alike."""
+    turns = [[timed(f, budget, 1000, turn == 0)[0] for f in functions] for turn in range(rounds)]
+    return [min(times) for times in zip(*turns, strict=True)]
+
+
 def status(field):
     """A memory figure of this process, in bytes. Linux only."""
     return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
