@@ -15,6 +15,7 @@ from .curves import curve_of
 from .forward import exchange
 from .job import doubles, get, put, read, singles, write
 from .space import TILE, Space, columns, load_tile, matrix, numbers, open_space, over_rows, short
+from .team import rows_of
 
 
 @routine
@@ -57,7 +58,7 @@ def _solve(s: Space, table: int, target: int) -> None:
 
 
 @routine
-def _pull_back(s: Space, curve: Curve, table: int, target: int) -> float:
+def _pull_back(s: Space, curve: Curve, table: int, target: int, part: int) -> float:
     """Write one target's gradients, adding to the earlier ones'. Returns the ridge's."""
     job, n, d, family, known = s[0], s[0][at.ROWS], s[0][at.COLUMNS], s[0][at.FAMILY], numbers(s)
     x, v, slots = short(s, the.X), short(s, the.GRADIENT), short(s, the.SLOTS)
@@ -77,8 +78,9 @@ def _pull_back(s: Space, curve: Curve, table: int, target: int) -> float:
         along = dot(short(s, the.ALONG), v, s[5]) / pace
         across = dot(short(s, the.ACROSS), v, s[5]) / pace - known[the.CURVING] * along / pace
         tilt = along - across
-    for first in range(0, n, TILE):
-        count = min(TILE, n - first)
+    start, stop = rows_of(job, part)
+    for first in range(start, stop, TILE):
+        count = min(TILE, stop - first)
         load_tile(s, table, target, (first, 1, count))
         subtract(columns(s, count), x, over_rows(s, the.TARGET), r)
         subtract(columns(s, count), short(s, the.MOVE), over_rows(s, the.BLANK), u)
@@ -115,18 +117,18 @@ def _pull_back(s: Space, curve: Curve, table: int, target: int) -> float:
 @launched
 def pull_back(address: int, source: Any) -> None:
     job, work = enter(address)
-    s, k = open_space(job, work), job[at.TARGETS]
+    s, k, parts = open_space(job, work), job[at.TARGETS], max(job[at.PARTS], 1)
     while True:
         start, stop = claim(job)
         if start >= stop:
             return
-        for table in range(start, stop):
-            ridge, loaded = 0.0, 0.0
+        for item in range(start, stop):
+            table, part, ridge, loaded = item // parts, item % parts, 0.0, 0.0
             the.set_penalty(s, table)
             for target in range(k):
                 exchange(s, table * k + target, the.DIRECTIONS, False)
                 numbers(s)[the.LOADED] = loaded
-                ridge += _pull_back(s, curve_of(job, source, table, target), table, target)
+                ridge += _pull_back(s, curve_of(job, source, table, target), table, target, part)
                 loaded = numbers(s)[the.LOADED]
             if job[at.TO_RIDGE]:
                 put(job, at.TO_RIDGE, table, 0, ridge)

@@ -11,7 +11,7 @@ from typing import Any
 from ..jit.compiler import routine
 from ..jit.simd import load, store, total, zeros
 from ..jit.tracing import F32, traced
-from ..linalg import add, add_gram, clear, dot, multiply, pull, subtract
+from ..linalg import add, add_gram, dot, multiply, pull, subtract
 from ..rowwise import Curve
 from . import job as at
 from . import space as the
@@ -28,7 +28,9 @@ from .space import (
     numbers,
     over_rows,
     short,
+    sum_parts,
 )
+from .team import rows_of
 
 EPS = 2.0**-52
 ZERO = 1024 * EPS
@@ -55,40 +57,44 @@ def _hold(s: Space, first: int, count: int) -> None:
 
 
 @routine
+def _visit_tile(s: Space, curve: Curve, first: int, count: int, whole: bool) -> None:
+    family, sigma, totals = s[0][at.FAMILY], numbers(s)[the.SIGMA], short(s, the.TOTALS)
+    r, w, one = over_rows(s, the.RESIDUAL), over_rows(s, the.WEIGHT), over_rows(s, the.ONE)
+    vectors = r, w, over_rows(s, the.SCORE), over_rows(s, the.BEND)
+    subtract(columns(s, count), short(s, the.X), over_rows(s, the.TARGET), r)
+    sums = expand(curve, vectors, count, sigma)
+    for j in range(3):
+        totals[j] += sums[j]
+    if not whole:
+        return
+    if family != at.SQUARES:
+        multiply(r, w, 1.0, count, one)
+        totals[3] += dot(one, one if family == at.LINEAR else r, count)
+    if family == at.LINEAR:
+        _hold(s, first, count)
+    accumulate(s, count, the.SCORE, the.GRADIENT)
+    if family >= at.SMOOTH:
+        add_gram(columns(s, count), vectors[3], matrix(s, the.HELD)[0], s[4])
+    if family == at.NORM:
+        multiply(vectors[3], r, 1 / sigma, count, one)
+        accumulate(s, count, the.ONE, the.ACROSS)
+
+
+@routine
 def _visit(s: Space, curve: Curve, member: Any, whole: bool) -> Any:
     """One pass at X: `expand`'s sums, and that of the squared, scaled residuals.
 
     If `whole`, it also leaves A^T y in GRADIENT, and what the family needs for a step.
     """
-    n, family, sigma = s[0][at.ROWS], s[0][at.FAMILY], numbers(s)[the.SIGMA]
-    r, w, one = over_rows(s, the.RESIDUAL), over_rows(s, the.WEIGHT), over_rows(s, the.ONE)
-    vectors, H = (r, w, over_rows(s, the.SCORE), over_rows(s, the.BEND)), matrix(s, the.HELD)[0]
-    level, pace, curving, squares = 0.0, 0.0, 0.0, 0.0
-    if whole:
-        clear(short(s, the.GRADIENT), s[5])
-        if family >= at.SMOOTH:
-            clear(H, s[4] * s[5])
-            clear(short(s, the.ACROSS), s[5])
-    for first in range(0, n, TILE):
-        count = min(TILE, n - first)
-        load_tile(s, member[0], member[1], (first, 1, count))
-        subtract(columns(s, count), short(s, the.X), over_rows(s, the.TARGET), r)
-        sums = expand(curve, vectors, count, sigma)
-        level, pace, curving = level + sums[0], pace + sums[1], curving + sums[2]
-        if not whole:
-            continue
-        if family != at.SQUARES:
-            multiply(r, w, 1.0, count, one)
-            squares += dot(one, one if family == at.LINEAR else r, count)
-        if family == at.LINEAR:
-            _hold(s, first, count)
-        accumulate(s, count, the.SCORE, the.GRADIENT)
-        if family >= at.SMOOTH:
-            add_gram(columns(s, count), vectors[3], H, s[4])
-        if family == at.NORM:
-            multiply(vectors[3], r, 1 / sigma, count, one)
-            accumulate(s, count, the.ONE, the.ACROSS)
-    return level, pace, curving, squares
+    part, totals = sum_parts(s, -1, the.HELD), short(s, the.TOTALS)
+    while part >= 0:
+        start, stop = rows_of(s[0], part)
+        for first in range(start, stop, TILE):
+            count = min(TILE, stop - first)
+            load_tile(s, member[0], member[1], (first, 1, count))
+            _visit_tile(s, curve, first, count, whole)
+        part = sum_parts(s, part, the.HELD)
+    return totals[0], totals[1], totals[2], totals[3]
 
 
 @routine

@@ -12,9 +12,10 @@ from torch import Tensor
 from ...interface import Batch, Fitted
 from .. import basis
 from ..jit.formula import formula
-from ..jit.memory import allocate
+from ..jit.launch import HEADER
+from ..jit.memory import allocate, scratch
 from ..rowwise import describe
-from . import backward, forward, space, wide
+from . import backward, forward, space, team, wide
 from . import job as at
 from .curves import Pinball
 
@@ -34,32 +35,34 @@ class _Plan(NamedTuple):
     space: int
     steps: float
     """For one member."""
+    parts: int
+    """Into how many the threads cut a table's rows, or 0 if each takes whole members."""
 
 
 @functools.lru_cache(256)
 def _plan(family: int, count: int, k: int, n: int, d: int) -> _Plan | None:
-    """None where the pipeline is faster: it spreads one large table over all the threads."""
-    capacity, step, passes = n, 1, n * (d + 8) / 2 + d * d + 300
-    gram = n * d * d / 24 + d**3 / 8
+    """None where the pipeline is faster."""
+    passes, gram = n * (d + 8) / 2 + d * d + 300, n * d * d / 24 + d**3 / 8
+    capacity, step, room, items = 0, 1, space.sizes(n, d), count * k
     if family == at.SQUARES:
-        steps, fits = passes + gram / k, d <= 128 and k * d * d <= 8 * n * (d + k) + 2**16
-        return _Plan(0, 1, space.sizes(n, d), steps) if fits and _even(steps * k, count) else None
-    sample = int((3.5 * n * d**0.5) ** (2 / 3)) if family == at.LINEAR else 60 * d + int(4 * n**0.5)
-    if n > 4 * sample and n > 2048:
-        step = n // sample | 1
-        capacity = max(-(-n // step), int(1.7 * sample))
-    solve = capacity * d * (d + 8) * (1 if family == at.LINEAR else 0.6) + 2 * d**3 + 3000
-    steps = (
-        2 * passes + gram / k + solve + (step > 1) * (solve if family == at.LINEAR else 5 * gram)
-    )
-    if d > 128 or not _even(steps, count * k):
-        return None
-    return _Plan(capacity, step, space.sizes(n, d) + basis.sizes(capacity, d)[2], steps)
-
-
-def _even(steps: float, items: int) -> bool:
-    """Whether items that each take one thread are short enough, or many enough."""
-    return steps <= 2**22 * min(items, 16)
+        steps, items = passes + gram / k, count
+        if k * d * d > 8 * n * (d + k) + 2**16:  # Each target would keep a copy of the basis.
+            return None
+    else:
+        linear, capacity = family == at.LINEAR, n
+        sample = int((3.5 * n * d**0.5) ** (2 / 3)) if linear else 60 * d + int(4 * n**0.5)
+        if n > 4 * sample and n > 2048:
+            step = n // sample | 1
+            capacity = max(-(-n // step), int(1.7 * sample) * linear)
+        solve = capacity * d * (d + 8) * (1 if linear else 0.6) + 2 * d**3 + 3000
+        steps = 2 * passes + gram / k + solve + (step > 1) * (solve if linear else 5 * gram)
+        room += basis.sizes(capacity, d)[2]
+    parts = min(64, n // 4096) if family != at.LINEAR and k == 1 and d <= 64 else 0
+    if parts >= 4 and count < 8:
+        return _Plan(capacity, step, room, steps, parts)
+    # One thread's item must be short, or one of many: the pipeline spreads it over all of them.
+    short = steps * count * k / items <= 2**22 * min(items, 16)
+    return _Plan(capacity, step, room, steps, 0) if d <= 128 and (short or parts) else None
 
 
 def _array(tensor: Tensor | None, row: int | None, column: int | None, axes: int) -> Sequence[int]:
@@ -109,14 +112,26 @@ class _Job:
             A, d, shared = (L.data_ptr(), 0, L.stride(0), L.stride(2), 1), self.n, False
         kept = 0 if records is None else records.data_ptr()
         sizes = self.k, self.n, d, self.batch.intercept
-        solver = self.plan.capacity, self.plan.step, shared, kept, iterations, self.address
-        return [*sizes, *self.flags, *solver, *A, *self.b, *self.rest]
+        solver = self.plan.capacity, self.plan.step, shared, kept, iterations, self.plan.parts
+        return [*sizes, *self.flags, *solver, 0, 0, self.address, *A, *self.b, *self.rest]
 
     def run_wide(self, kernel: Any, L: Tensor, z: Tensor | None, *arrays: Sequence[int]) -> int:
         """The table is A^T, and STEP says whether there is an intercept."""
         address, narrow, step, down, across = self.A
         fields = [self.k, self.d, self.n, 0, *self.flags, 0, self.batch.intercept, 0, L.data_ptr()]
-        fields += [0, self.address, address, narrow, step, across, down, *_array(z, -1, -2, 2)]
+        fields += [
+            0,
+            0,
+            0,
+            0,
+            self.address,
+            address,
+            narrow,
+            step,
+            across,
+            down,
+            *_array(z, -1, -2, 2),
+        ]
         fields += [*self.rest, *(field for given in arrays for field in given)]
         each = (wide.SHORT * L.shape[-1] + wide.LONG * (space.TILE + 8)) * self.k + 32
         source = self.source if kernel is wide.lift else _PINBALL
@@ -131,6 +146,19 @@ _LAYOUTS = (-1, None, 1), (None, -2, 2), (None, None, 0), (None, -2, 2), (None, 
 def _chunk(count: int, steps: float) -> int:
     """Enough to be worth claiming, and for neighbouring quantiles to start from one another."""
     return max(1, min(int(20_000 // steps), count // 8), min(count // 8, 16))
+
+
+def _forward(job: _Job, fields: list[int]) -> int:
+    plan, kernel, members = job.plan, _KERNELS[job.family], job.count * job.k
+    if not plan.parts:
+        chunk = _chunk(members, plan.steps)
+        return kernel(fields, job.source, members, chunk, plan.steps, plan.space)
+    declined, threads = 0, min(plan.parts, torch.get_num_threads())
+    for member in range(members):
+        board = scratch(team.board_size(plan.parts, -(-job.width // 8) * 8 + 8), zero=True)
+        fields[at.BOARD - HEADER], fields[at.MEMBER - HEADER] = board.ctypes.data, member
+        declined += kernel(fields, job.source, threads, 1, plan.steps, plan.space)
+    return declined
 
 
 def fit(batch: Batch, inputs: Sequence[Any], keep: bool, tracked: bool) -> Fitted | None:
@@ -154,8 +182,7 @@ def fit(batch: Batch, inputs: Sequence[Any], keep: bool, tracked: bool) -> Fitte
     else:
         inner = tuple(results)
     fields = job.small(L, records, iterations.data_ptr()) + [v for array in inner for v in array]
-    chunk = _chunk(count * k, plan.steps)
-    declined = _KERNELS[job.family](fields, job.source, count * k, chunk, plan.steps, plan.space)
+    declined = _forward(job, fields)
     if L is not None:
         declined += job.run_wide(wide.lift, L, z, *results, _ABSENT, job.b, level)
     return Fitted(coef, offset, objective, gap, iterations, declined > 0, (records, L, z))
@@ -182,10 +209,9 @@ def pull_back(
     arrays = *inner, _ABSENT, to_table if L is None else _ABSENT, force, _array(to_w, -1, -2, 2)
     fields = job.small(L, records, 0) + [field for array in arrays for field in array]
     fields += [*_array(to_ridge, None, None, 0), *moves]
-    steps = k * (n * (job.width + 8) / 2 + 200)
-    backward.pull_back(
-        fields, job.source, count, _chunk(count, steps), steps, space.sizes(n, job.width)
-    )
+    items, room = count * max(1, job.plan.parts), space.sizes(n, job.width)
+    steps = count * k * (n * (job.width + 8) / 2 + 200) / items
+    backward.pull_back(fields, job.source, items, _chunk(items, steps), steps, room)
     if L is not None and to_A is not None:
         job.run_wide(wide.spread, L, z, *given, _ABSENT, to_table, force, reached, _ABSENT, moves)
     to_w = to_w if to_w is None else to_w.sum(-2) if k > 1 else to_w.squeeze(-2)

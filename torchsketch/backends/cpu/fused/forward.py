@@ -56,6 +56,8 @@ def _kernel(solve: Any) -> Any:
             start, stop = claim(job)
             if start >= stop:
                 return
+            if job[at.PARTS]:
+                start, stop = job[at.MEMBER], job[at.MEMBER] + 1
             ready, before = -1, 0.0  # No result may depend on which chunk came before.
             for member in range(start, stop):
                 table, target = member // k, member % k
@@ -73,6 +75,8 @@ def _kernel(solve: Any) -> Any:
                     put(job, at.GAP, table, target, math.inf)
                     decline(job, work)
                     ready = -1
+            if job[at.PARTS]:
+                return
 
     fit.__qualname__ = f"fit_{solve.__name__}"
     return launched(fit)

@@ -23,9 +23,11 @@ from ..jit.tracing import F32, I64, Pointer, traced
 
 TARGETS, ROWS, COLUMNS, INTERCEPT, FAMILY, RIDGED, WEIGHTED, KEEP = range(HEADER, HEADER + 8)
 """With KEEP, a row without weight is read unless it is not finite, for its weight's gradient."""
-NARROW, CAPACITY, STEP, SHARED, RECORDS, ITERATIONS, NUMBERS = range(KEEP + 1, KEEP + 8)
+NARROW, CAPACITY, STEP, SHARED, RECORDS, ITERATIONS = range(KEEP + 1, KEEP + 7)
 """A NARROW fit is returned in float32. A solver holds CAPACITY rows, and starts on every STEP-th.
 SHARED members have one table."""
+PARTS, BOARD, MEMBER, NUMBERS = range(ITERATIONS + 1, ITERATIONS + 5)
+"""With PARTS, the threads share each table's rows. A forward job is then for one MEMBER."""
 A, B, W, THETA, RIDGE, UNIT, LIMIT, COEF, OFFSET, OBJECTIVE = range(NUMBERS + 1, NUMBERS + 51, 5)
 """In a backward pass, the last three hold the gradients that reach them."""
 GAP, TO_A, TO_B, TO_W, TO_RIDGE, MOVES = range(OBJECTIVE + 5, OBJECTIVE + 35, 5)

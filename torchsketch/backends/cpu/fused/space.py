@@ -9,21 +9,33 @@ import math
 from typing import Any
 
 from ..jit.compiler import routine
-from ..jit.simd import largest, load, load_doubles, store, total, transposed, where, zeros
+from ..jit.simd import (
+    lanes,
+    largest,
+    load,
+    load_doubles,
+    prefetch,
+    store,
+    total,
+    transposed,
+    where,
+    zeros,
+)
 from ..jit.tracing import Pointer, traced
 from ..linalg import add, add_gram, clear, fill, inverse_factor, multiply, pull
 from . import job as at
 from .job import doubles, get, read, singles
+from .team import next_part, rows_of
 
 Space = tuple[Pointer, Pointer, int, Pointer, int, int]
 TILE = 256
 
 TARGET, WEIGHT, RESIDUAL, SCORE, BEND, ONE, TWO, BLANK = range(8)
 """The tile's vectors. BLANK stays zero."""
-X, SHIFT, SLOTS, FORCES, ALONG, ACROSS = range(6)
-PENALTY, SIZES, GRADIENT, MOVE, LEFT, SPARE, NOTHING = range(6, 13)
+X, SHIFT, SLOTS, FORCES, ALONG, ACROSS, GRADIENT, TOTALS = range(8)
+PENALTY, SIZES, MOVE, LEFT, SPARE, NOTHING = range(8, 14)
 """Short vectors. SLOTS has the row that each of DIRECTIONS releases, or -1 if it holds none."""
-LOADED, LEVEL, SIGMA, PACE, CURVING, VALUE = range(6)
+LOADED, LEVEL, SIGMA, PACE, CURVING, VALUE, PASSES = range(7)
 """Numbers. LOADED says which tile is there, and LEVEL what was taken from b."""
 GRAM, BASIS, DIRECTIONS, HELD = range(4)
 """Matrices. BASIS is the inverse of GRAM's Cholesky factor."""
@@ -32,7 +44,7 @@ GRAM, BASIS, DIRECTIONS, HELD = range(4)
 def sizes(n: int, d: int) -> int:
     """The doubles that `open_space` lays out."""
     width = -(-d // 8) * 8 + 8
-    return (8 + width) * (min(-(-n // 8) * 8, TILE) | 8) + (14 + 4 * width) * width
+    return (8 + width) * (min(-(-n // 8) * 8, TILE) | 8) + (15 + 4 * width) * width
 
 
 @routine
@@ -46,8 +58,8 @@ over_rows: Any = traced(lambda s, i: s[1] + s[2] * i)
 columns: Any = traced(lambda s, count: (s[1] + s[2] * 8, s[2], count + 7 & -8, s[5]))
 numbers: Any = traced(lambda s: s[3])
 short: Any = traced(lambda s, i: s[3] + s[4] * (i + 1))
-matrix: Any = traced(lambda s, i: (s[3] + s[4] * (s[4] * i + 14), s[4], s[4] - 8, s[5]))
-rest: Any = traced(lambda s: s[3] + s[4] * (s[4] * 4 + 14))
+matrix: Any = traced(lambda s, i: (s[3] + s[4] * (s[4] * i + 15), s[4], s[4] - 8, s[5]))
+rest: Any = traced(lambda s: s[3] + s[4] * (s[4] * 4 + 15))
 
 
 @traced
@@ -61,6 +73,8 @@ def _turn(source: Pointer, down: int, last: Any, left: int, out: Pointer, pitch:
 @routine
 def _transpose(source: Pointer, down: int, count: int, d: int, out: Pointer, pitch: int) -> None:
     for i in range(0, count, 8):
+        for j in range(0, 8 * d, lanes(source)):  # The next tile, which arrives during this one.
+            prefetch(source + ((i + count) * down + j))
         for j in range(0, d, 8):
             _turn(source + (i * down + j), down, count - 1 - i, d - j, out + (j * pitch + i), pitch)
 
@@ -135,6 +149,13 @@ def accumulate(s: Space, count: int, vector: int, out: int) -> None:
 
 
 @routine
+def sum_parts(s: Space, done: int, out: int) -> int:
+    """`team.next_part`, for a pass that sums into ACROSS, GRADIENT, TOTALS and a matrix."""
+    sums = short(s, ACROSS), matrix(s, out)[0], s[4]
+    return next_part(s[0], done, sums, numbers(s) + PASSES)
+
+
+@routine
 def spread_rows(s: Space) -> Any:
     """One tile's worth of rows from all over the table."""
     n = s[0][at.ROWS]
@@ -193,7 +214,7 @@ def prepare(s: Space, table: int, target: int) -> bool:
     It also sets the target's level, and for least squares leaves A^T (w b) in GRADIENT.
     """
     job, _, _, _, width, d = s
-    n, shift, w, G = job[at.ROWS], short(s, SHIFT), over_rows(s, WEIGHT), matrix(s, GRAM)[0]
+    shift, w, G = short(s, SHIFT), over_rows(s, WEIGHT), matrix(s, GRAM)[0]
     set_penalty(s, table)
     if job[at.INTERCEPT]:
         rows, mean = spread_rows(s), short(s, SPARE)
@@ -205,18 +226,20 @@ def prepare(s: Space, table: int, target: int) -> bool:
         shift[d - 1] = 0.0
         _centre(s, rows[2])
     set_level(s, table, target)
-    clear(G, d * width)
-    clear(short(s, GRADIENT), d)
-    for first in range(0, n, TILE):
-        count, scales = min(TILE, n - first), w
-        if job[at.FAMILY] == at.SQUARES:
-            load_tile(s, table, target, (first, 1, count))
-            multiply(w, over_rows(s, TARGET), 1.0, count, over_rows(s, ONE))
-            accumulate(s, count, ONE, GRADIENT)
-        else:
-            load_table(s, table, (first, 1, count))
-        if job[at.FAMILY] == at.LINEAR:
-            scales = over_rows(s, ONE)
-            multiply(w, w, 1.0, count, scales)
-        add_gram(columns(s, count), scales, G, width)
+    part = sum_parts(s, -1, GRAM)
+    while part >= 0:
+        start, stop = rows_of(job, part)
+        for first in range(start, stop, TILE):
+            count, scales = min(TILE, stop - first), w
+            if job[at.FAMILY] == at.SQUARES:
+                load_tile(s, table, target, (first, 1, count))
+                multiply(w, over_rows(s, TARGET), 1.0, count, over_rows(s, ONE))
+                accumulate(s, count, ONE, GRADIENT)
+            else:
+                load_table(s, table, (first, 1, count))
+            if job[at.FAMILY] == at.LINEAR:
+                scales = over_rows(s, ONE)
+                multiply(w, w, 1.0, count, scales)
+            add_gram(columns(s, count), scales, G, width)
+        part = sum_parts(s, part, GRAM)
     return factor(s, GRAM, BASIS, G[(d - 1) * (width + 1)] * job[at.INTERCEPT])

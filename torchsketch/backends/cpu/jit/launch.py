@@ -32,9 +32,18 @@ def at_address(address: Value, element: Any = F64) -> Address:
 
 _integers: Any = traced(lambda address: at_address(address, I64))
 _doubles: Any = traced(lambda address: at_address(address))
-_take: Any = traced(
-    lambda p, n: Value(p.builder, p.builder.atomic_rmw("add", p.llvm, n.llvm, "monotonic"))
-)
+
+
+@traced
+def take(counter: Pointer, amount: Any) -> Any:
+    """Add to a counter that threads share, and return what it held."""
+    builder = counter.builder
+    return Value(builder, builder.atomic_rmw("add", counter.llvm, amount.llvm, "acq_rel"))
+
+
+@traced
+def count_of(counter: Pointer) -> Any:
+    return Value(counter.builder, counter.builder.load_atomic(counter.llvm, "acquire", 8))
 
 
 @routine
@@ -48,7 +57,7 @@ def clear(job: Pointer, work: Pointer) -> None:
 def enter(address: int) -> Any:
     """The job, and this thread's scratch space, which is zero."""
     job = _integers(address)
-    work = _doubles(job[WORK]) + _take(job + THREAD, 1) * job[SPACE]
+    work = _doubles(job[WORK]) + take(job + THREAD, 1) * job[SPACE]
     clear(job, work)
     return job, work
 
@@ -56,13 +65,13 @@ def enter(address: int) -> Any:
 @routine
 def claim(job: Pointer) -> Any:
     """The next range of items, which is empty when none is left."""
-    start = _take(job + NEXT, job[CHUNK])
+    start = take(job + NEXT, job[CHUNK])
     return start, min(start + job[CHUNK], job[STOP])
 
 
 @routine
 def decline(job: Pointer, work: Pointer) -> None:
-    _take(job + DECLINED, 1)
+    take(job + DECLINED, 1)
     clear(job, work)
 
 
