@@ -93,7 +93,14 @@ class _Job:
             self.rest += _array(value, *layout) if isinstance(value, Tensor) else constant
         (self.n, self.d), self.k, self.batch = A.shape[-2:], b.shape[-2], batch
         ridged = isinstance(ridge, Tensor) or ridge > 0
-        self.flags = [self.family, ridged, isinstance(w, Tensor), keep, batch.dtype is not _F64]
+        self.flags = [
+            self.family,
+            ridged,
+            isinstance(w, Tensor),
+            keep,
+            batch.dtype is not _F64,
+            self.A[1],
+        ]
         self.shared = not (self.rest[2] or self.rest[12] or self.A[2])
         self.wide = ridged and self.n < self.d
         self.width = (self.n if self.wide else self.d) + batch.intercept

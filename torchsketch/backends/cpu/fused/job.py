@@ -23,9 +23,9 @@ from ..jit.tracing import F32, I64, Pointer, traced
 
 TARGETS, ROWS, COLUMNS, INTERCEPT, FAMILY, RIDGED, WEIGHTED, KEEP = range(HEADER, HEADER + 8)
 """With KEEP, a row without weight is read unless it is not finite, for its weight's gradient."""
-NARROW, CAPACITY, STEP, SHARED, RECORDS, ITERATIONS = range(KEEP + 1, KEEP + 7)
-"""A NARROW fit is returned in float32. A solver holds CAPACITY rows, and starts on every STEP-th.
-SHARED members have one table."""
+NARROW, COARSE, CAPACITY, STEP, SHARED, RECORDS, ITERATIONS = range(KEEP + 1, KEEP + 8)
+"""A NARROW fit is returned in float32, and a COARSE table came in it. A solver holds CAPACITY rows,
+and starts on every STEP-th. SHARED members have one table."""
 PARTS, BOARD, MEMBER, NUMBERS = range(ITERATIONS + 1, ITERATIONS + 5)
 """With PARTS, the threads share each table's rows. A forward job is then for one MEMBER."""
 A, B, W, THETA, RIDGE, UNIT, LIMIT, COEF, OFFSET, OBJECTIVE = range(NUMBERS + 1, NUMBERS + 51, 5)

@@ -190,21 +190,24 @@ def set_penalty(s: Space, table: int) -> None:
 def factor(s: Space, source: int, out: int, floor: float) -> bool:
     """Add the ridge to a matrix and invert its Cholesky factor. False if it is ill conditioned.
 
-    Sums of products lose the condition number's worth of digits. These limits leave 1e-7 for a
-    float32 result and 1e-10 for a float64 one, and lie well inside `Stopping.rank_tol`. What
-    centring took from a column, over a weight of `floor`, counts toward its size.
+    Sums of products lose the condition number's worth of digits. The first limits leave 1e-7 for a
+    float32 result and 1e-10 for a float64 one. The second lie well inside `Stopping.rank_tol`, for
+    which what centring took from a column, over a weight of `floor`, counts toward its size.
     """
-    H, W, (_, _, _, _, width, d) = matrix(s, source)[0], matrix(s, out)[0], s
+    H, W, (job, _, _, _, width, d) = matrix(s, source)[0], matrix(s, out)[0], s
     sizes, shift = short(s, SIZES), short(s, SHIFT)
     for j in range(d):
         H[j * width + j] += short(s, PENALTY)[j]
-        sizes[j] = H[j * width + j] + floor * shift[j] * shift[j]
+        sizes[j] = H[j * width + j]
     inverse_factor(H, width, d, W)
-    condition = zeros(W)
+    condition, offsets = zeros(W), zeros(W)
     for j in range(d):
         for i in range(0, j + 1, 8):
-            condition = condition + load(W, j * width + i) * load(sizes, i) * load(W, j * width + i)
-    return bool(total(condition) < (1e9 if s[0][at.NARROW] else 1e6))
+            square = load(W, j * width + i) * load(W, j * width + i)
+            condition = condition + square * load(sizes, i)
+            offsets = offsets + square * load(shift, i) * load(shift, i)
+    clear_rank = total(offsets) * floor < (1e9 if job[at.COARSE] else 1e18)
+    return bool(clear_rank and total(condition) < (1e9 if job[at.NARROW] else 1e6))
 
 
 @routine
