@@ -48,6 +48,7 @@ class Shortcuts:
     """The basis makes H twice the identity, as a direct least-squares solve's does."""
     first_order: bool = False
     """The problem may be a local model, which has no higher derivatives."""
+    least_rank: int = 0
 
 
 class Conditions:

@@ -9,8 +9,11 @@ from ..problem.problem import Problem
 from ..problem.solution import Solution
 
 
-def least_norm(problem: Problem, found: Solution, x: Tensor) -> Tensor:
-    """Move x to its coefficients' least norm, in a null space that follows A's derivatives."""
+def least_norm(problem: Problem, found: Solution, x: Tensor, least: int) -> Tensor:
+    """Move x to its coefficients' least norm, in a null space that follows A's derivatives.
+
+    No table's rank is under `least`.
+    """
     table, basis, counted = problem.table, found.basis, problem.counted
     kept = kept_columns(basis, found.rank)
     null, T = basis.masked_fill(kept, 0), basis * kept
@@ -22,9 +25,10 @@ def least_norm(problem: Problem, found: Solution, x: Tensor) -> Tensor:
         moved = table.shards.total(moved)
         square = moved * kept + identity(T) * ~kept
         null = with_value(null, -T @ torch.linalg.solve_ex(square, moved * ~kept).result)
+    null = null[..., least:]
     size = null[:, :counted].detach().abs().sum(1, keepdim=True)
     null = null / size.masked_fill(size == 0, torch.inf)
-    Q, R = torch.linalg.qr(torch.cat([null[:, :counted], identity(T) * (size == 0)], 1))
+    Q, R = torch.linalg.qr(torch.cat([null[:, :counted], identity(null) * (size == 0)], 1))
     for _ in range(2):
         along = (x[..., :counted] @ Q[:, :counted]).mT
         x = x - (null @ torch.linalg.solve_triangular(R, along, upper=True)).mT

@@ -21,8 +21,10 @@ def _take(tensor: Tensor, index: Tensor) -> Tensor:
     """Rows `index` (G, m) of (G, n, ...), where n may be 0."""
     if tensor.shape[1] == 0:
         tensor = torch.cat([tensor, tensor.new_zeros(len(tensor), 1, *tensor.shape[2:])], 1)
-    if len(tensor) == 1:
+    if len(tensor) == 1 and (tensor.ndim < 3 or tensor.stride(2) == 1):
         return tensor[0].index_select(0, index[0])[None]
+    if len(tensor) == 1:  # Across columns that are apart in memory, that is several times slower.
+        return tensor.gather(1, index[..., None].expand(-1, -1, tensor.shape[2]))
     tables = torch.arange(len(tensor), device=index.device)[:, None]
     if not tensor.is_contiguous():
         return tensor[tables, index]
@@ -203,6 +205,11 @@ class Table:
     def peaks(self, w: Tensor, step: int = 1) -> Tensor:
         """Each column's largest size (G, 1, width), over every `step`-th row that has weight."""
         out = w.new_zeros(len(w), 1, self.width)
+        if self.pattern is not None:
+            sizes = self.sparse.values.abs() * (w[0, self.pattern.rows] > 0)
+            out[0, 0].scatter_reduce_(0, self.pattern.columns, sizes, "amax")
+            out[..., self.d :] = 1
+            return self.shards.max(out[..., None])[..., 0]
         for rows in self.slices(BLOCK_ENTRIES * step) if self.n else []:
             index = torch.arange(rows.start, rows.stop, step, device=w.device).expand(len(w), -1)
             sizes = self.take(index).abs_().mul_(w[:, rows.start : rows.stop : step, None] > 0)

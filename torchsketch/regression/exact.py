@@ -42,7 +42,7 @@ def _summary(found: Solution, whitened: bool = False) -> Shortcuts:
     rank, width = found.rank, found.basis.shape[-1]
     spare = rank if found.held is None else (found.held < 0).sum(-1) + rank[:, None] - width
     least, loose = torch.stack([rank.min(), spare.abs().max()]).tolist()
-    return Shortcuts(least == width, found.held is not None and not loose, whitened)
+    return Shortcuts(least == width, found.held is not None and not loose, whitened, False, least)
 
 
 def _own(problem: Problem, stopping: Stopping) -> Solution:
@@ -63,7 +63,9 @@ def _own(problem: Problem, stopping: Stopping) -> Solution:
     found = Solution(*fields)
     x = differentiable(problem, found, known) if tracked(*problem.tensors) else found.x
     if not known.full_rank:
-        return found._replace(x=least_norm(problem, found, x), loss=None, objective=None)
+        return found._replace(
+            x=least_norm(problem, found, x, known.least_rank), loss=None, objective=None
+        )
     return found._replace(x=x)
 
 
@@ -85,7 +87,7 @@ def _conic(given: Problem, stopping: Stopping, constraints: Constraints | None) 
     found, problem = Solution(*fields), conic.with_region(members, region, A, b, w)
     x = differentiable(problem, found, known) if tracked(*members.tensors) else found.x
     if not known.full_rank:
-        least = least_norm(problem, found, x)
+        least = least_norm(problem, found, x, known.least_rank)
         x = least if region is None else least.where(opaque(region.contains, least, scale)[0], x)
     width = given.table.width
     found = Solution(x[..., :width], None, *found[2:5], gap=found.gap).regrouped(given.b.shape[1])

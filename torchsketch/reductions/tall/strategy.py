@@ -5,6 +5,7 @@ from ...losses.smooth import Squares
 from ...problem.problem import Problem
 from ...problem.solution import Solution, Stopping, joined
 from ...sampling.conditioning import sketched_basis
+from ...solvers import sparse
 from . import linear, smooth, squares
 from .common import Survey, blank
 
@@ -15,7 +16,7 @@ def is_tall(problem: Problem) -> bool:
     n, d = table.all_rows, table.width
     count, k = problem.b.shape[:2]
     if table.pattern is not None or table.shards.group is not None:
-        return n > 16 * d + 512  # A direct solve would densify or gather the rows.
+        return n > 16 * d + 512 or sparse.suits(problem)  # Else it is made dense, or gathered.
     if isinstance(form, Maximum):  # Its rounds are batched, and its direct solve is slow.
         return n >= 8 * (20 * d + 100)
     if not table.backend.on_host:  # Only batched operations keep a device busy.
@@ -34,6 +35,8 @@ def _solve_table(problem: Problem, stopping: Stopping) -> Solution:
     rows, ridge = problem.row_scale()[0], problem.ridge
     if isinstance(problem.form, Squares):
         return squares.solve(problem, stopping)
+    if stopping.rescue and sparse.suits(problem) and (whole := sparse.solve(problem, stopping)):
+        return whole
     basis = sketched_basis(problem.table, rows, None if ridge is None else 2 * ridge, stopping)
     if basis is None or basis.rank == 0:
         return blank(problem) if basis is None else blank(problem, 0.0)
