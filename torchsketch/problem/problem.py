@@ -8,8 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..losses.form import Form, Known
+from .._transforms import tracked
+from ..losses.form import Form, Known, uniform
+from ..losses.piecewise import Linear
+from ..losses.smooth import Smooth
 from ..losses.sums import Sum
+from .stack import Stack
 from .table import Table
 
 
@@ -110,11 +114,36 @@ class Problem(NamedTuple):
         return (loss if self.ridge is None else self.form.objective(loss, self.penalty(x)))[..., 0]
 
 
+def _as_one(terms: Sequence[Problem]) -> Problem | None:
+    """Sums over rows in one loss, as that loss of all their rows, which every solver takes."""
+    first, tables = terms[0], tuple(term.table for term in terms)
+    if not isinstance(first.form, Linear | Smooth) or tracked(*(term.theta for term in terms)):
+        return None
+    for term in terms:
+        alike = term.form == first.form and term.table.width == first.counted
+        if not alike or not torch.equal(term.theta, first.theta):
+            return None
+    b, w = (torch.cat(parts, -1) for parts in zip(*(term[2:4] for term in terms), strict=True))
+    even = all(uniform(term.w) and torch.equal(term.w[:, 0], w[:, 0]) for term in terms)
+    dense = all(table.pattern is None for table in tables) and len(b) == 1
+    if (
+        dense
+        and b.shape[2] > first.counted
+        and not tracked(*(t for term in terms for t in term.tensors))
+    ):
+        table: Table = Stack(first.table.values, b.dtype, parts=tables)
+    else:
+        table = Table(torch.cat([table.block() for table in tables], 1), b.dtype)
+    return first._replace(table=table, b=b, w=w[:, :1].expand_as(w) if even else w)
+
+
 def stacked(terms: Sequence[Problem]) -> Problem:
     """The sum of the terms' losses, with the first's ridge. Narrower tables get zero columns."""
     first, width = terms[0], max(term.table.width for term in terms)
     if len(terms) == 1:
         return first
+    if (whole := _as_one(terms)) is not None:
+        return whole
     A = torch.cat([pad(term.table.block(), (0, width - term.table.width)) for term in terms], 1)
     extras = first.table.shift, first.ridge
     shift, ridge = (t if t is None else pad(t, (0, width - t.shape[1])) for t in extras)
