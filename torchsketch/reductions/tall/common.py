@@ -88,6 +88,10 @@ class Survey:
         found = self.solve([A, b, w / chance], theta, None, rough)
         r = (b - A @ found.x[self.columns]).abs()
         self.swollen = bool(r.mean() > 10 * r.median())
-        if self.swollen:  # Outliers swell the objective, and so the rough tolerance.
-            found = self.solve([A, b, w / chance], theta, found.x, replace(rough, polish=True))
+        # With few residuals to speak of, they may all be zero: only an exact solve shows such ties.
+        ridged = self.problem.ridge is not None and isinstance(self.problem.form, Linear)
+        tied = ridged and bool(r.median() < 1e-3 * b.abs().median())
+        if self.swollen or tied:  # Outliers swell the objective, and so the rough tolerance.
+            again = replace(rough, tol=1e-9, rescue=True) if tied else rough
+            found = self.solve([A, b, w / chance], theta, found.x, replace(again, polish=True))
         return found.x.nan_to_num(0, 0, 0)

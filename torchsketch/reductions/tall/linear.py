@@ -7,7 +7,7 @@ rows that flipped join the band.
 
 Where residuals have no smooth density, Newton steps stall. Rough rounds then solve on the band and
 on ever fewer rows beyond it, weighted to stand for the rest. A round that misleads enlarges the
-sample, at last to every row.
+sample, at last to every row. Rows tied at zero are merged, if there are many.
 """
 
 import math
@@ -16,15 +16,17 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from ...losses.piecewise import Linear
-from ...optimality.certify import certify
+from ...optimality.certify import ZERO, certify
+from ...optimality.face import INDEPENDENT
 from ...optimality.proof import gaps
 from ...problem import passes
 from ...problem.basis import cholesky_solve, identity
 from ...problem.solution import EPS, Solution, Stopping
 from .common import Survey
+from .ties import Merged, merge
 
 UNFLIPPED = 1e-12
 """A gap so small that a row on the wrong side of the fit would have to be a tie."""
@@ -56,6 +58,8 @@ class _Round(NamedTuple):
     exact: bool
     scores: Tensor | None = None
     """Those that gave the other rows their sides, if any were folded."""
+    merged: Merged | None = None
+    """The ties that make up its last rows."""
 
 
 class _Screening:
@@ -77,6 +81,7 @@ class _Screening:
         """Turns an error in the loss into that of a typical score."""
         self.wanted = survey.columns[:0]
         """Local rows that flipped while folded. Every later sample has them."""
+        self.merging = True
 
     def visit(self, x: Tensor) -> _Point:
         slopes, ridge = (self.low, self.high), self.survey.problem.ridge
@@ -85,6 +90,10 @@ class _Screening:
         noise = EPS * (self.high - self.low) * sums[-1]
         return _Point(x, scores, sums[:-2], value, noise)
 
+    def ties(self, point: _Point) -> float:
+        """The size of a score that is only rounding, with the checker's room for a solver's own."""
+        return ZERO / EPS * float(point.noise) * self.per_row
+
     def band(self, point: _Point, size: int, tail: float = math.inf) -> float:
         """The distance at which about `size` rows are kept, besides those tied at zero."""
         # The top bits of a float32 are its logarithm, here in quarter octaves.
@@ -92,7 +101,7 @@ class _Screening:
         bins = point.scores[-self.shards.offset % step :: step].abs().view(torch.int32) >> 21
         counts = self.shards.total(torch.bincount(bins, minlength=1024)[:1019]) * step
         edges = torch.arange(1, 1020, dtype=torch.int32, device=counts.device) << 21
-        edges, ties = edges.view(torch.float32), 16 * float(point.noise) * self.per_row
+        edges, ties = edges.view(torch.float32), self.ties(point)
         present = (counts * (edges > ties)).nonzero()[:, 0]
         edges, counts = edges[present], counts[present].float()
         enough = edges[(edges[:, None] / edges).clamp_max(1) ** tail @ counts >= size]
@@ -154,14 +163,41 @@ class _Screening:
         carried, room = needed * (point.gradient[columns] - (w * tangent) @ A), needed * point.value
         target = (carried @ point.x[columns] + room)[None] / high
         A, b = torch.cat([A, carried[None] / high]), torch.cat([b, target])
-        return self.survey.solve([A, b, torch.cat([w, w.new_ones(1)])], self.theta, start, stopping)
+        found = self.survey.solve(
+            [A, b, w := pad(w, (0, 1), value=1.0)], self.theta, start, stopping
+        )
+        if found.held is None or found.dual is None or self.survey.problem.ridge is not None:
+            return found
+        # Among many ties an interior point's dual loses digits, which the held rows' can restore.
+        held, dual = found.held[0, 0], found.dual[0, 0]
+        change = torch.linalg.solve_ex((A[held] * w[held, None]).T, (w * dual) @ A).result
+        dual[held] -= change.where((held.min() >= 0) & (change.abs().max() < 1e-6), 0)
+        return found
 
     def round(self, point: _Point, size: int, close: bool, stopping: Stopping) -> _Round:
         survey, (index, chance) = self.survey, self.sample(point, size, close)
         core = survey.uniform[index] < size // 6 * survey.shares[index]
-        negative = point.scores[index] < 0
+        scores, merged = point.scores[index], None
+        tied, negative = (scores.abs() <= self.ties(point)) & ~core, scores < 0
+        if self.merging and 3 * size < self.n and self.shards.total(tied.sum()) > size:
+            ridge, members = survey.problem.ridge, index[tied]
+            slopes = torch.where(negative[tied], self.low, self.high) * self.w[members]
+            own = self.table.scatter(slopes, members + self.shards.offset)[None, None]
+            pull = (
+                point.gradient - passes.pull(self.table, own, own.new_ones(()).expand_as(own))[0, 0]
+            )
+            pull = pull if ridge is None else pull - 2 * ridge[0] * point.x
+            merged = merge(survey, self.b, members, negative[tied], pull, size // 4 * 2)
+            index, chance, negative, core = (v[~tied] for v in (index, chance, negative, core))
         A, b, w, chance, negative, core = survey.gather(index, self.b, chance, negative, core)
         index = self.shards.gather(index + self.shards.offset, 0)
+        if merged is not None:
+            sure = torch.ones_like(merged.rows[1])
+            given = (
+                (A, b, w, negative, chance, core, index),
+                (*merged.rows, sure, sure, merged.index),
+            )
+            A, b, w, negative, chance, core, index = map(torch.cat, zip(*given, strict=True))
         tangent, x = self.high + (self.low - self.high) * negative, point.x
         needed = 3 * size < self.n and bool(point.value > point.noise)
         if needed and not close:
@@ -174,13 +210,26 @@ class _Screening:
             A, b, w, tangent, index = (v[kept] for v in (A, b, w, tangent, index))
         exact = replace(stopping, tol=max(stopping.tol / 4, 8 * EPS), polish=True, rescue=True)
         found = self.model(point, [A, b, w, tangent], x, needed, exact)
-        return _Round(found, index, True, point.scores if needed else None)
+        if merged is not None:  # Means are nearly parallel, so their fit has fewer digits.
+            moved = A @ (found.x - point.x)[survey.columns]
+            still = moved.abs().max() <= 1e-9 * (A @ found.x[survey.columns]).abs().max()
+            found = found._replace(x=self.shards.same(point.x.where(still, found.x)))
+        return _Round(found, index, True, point.scores if needed else None, merged)
 
-    def strays(self, before: _Point, after: _Point, rows: Tensor) -> Tensor:
-        """The local rows outside the table's `rows` whose signs differ beyond rounding."""
+    def stands(self, attempt: _Round) -> bool:
+        """Whether the rows that stand for a round's held ones are independent too."""
+        if (held := attempt.found.held) is None:
+            return True
+        rows = pad(attempt.rows, (0, 1), value=-1)[held.flatten()]
+        Q = normalize(self.table.pick(rows[None, rows >= 0])[0] @ self.survey.T, dim=1)
+        return bool((torch.linalg.qr(Q.T, mode="r").R.diagonal().abs() > INDEPENDENT).all())
+
+    def strays(self, before: _Point, after: _Point, attempt: _Round) -> Tensor:
+        """The local rows outside the round's whose signs differ beyond rounding."""
         flipped = (before.scores.signbit() ^ after.scores.signbit()).nonzero()[:, 0]
-        real = after.scores[flipped].abs() > 16 * float(after.noise) * self.per_row
-        return flipped[real & ~torch.isin(flipped + self.shards.offset, rows)]
+        tied = before.scores[flipped].abs() <= self.ties(before) * (attempt.merged is not None)
+        real = after.scores[flipped].abs() * torch.where(tied, 1, 64) > self.ties(after)
+        return flipped[real & ~torch.isin(flipped + self.shards.offset, attempt.rows)]
 
     def solution(self, last: _Round, count: int) -> Solution:
         """The round's, on all the rows. The folded ones share the dual of the row that has them."""
@@ -193,6 +242,8 @@ class _Screening:
             dual.copy_(last.scores < 0).mul_(inner[-1] * (self.low / self.high - 1)).add_(inner[-1])
         mine = ((local := last.rows - self.shards.offset) >= 0) & (local < len(dual))
         dual[local[mine]], counts = inner[:-1][mine], rows.new_full((1, 1), count)
+        if (merged := last.merged) is not None:
+            dual[merged.members] = inner[-1 - len(merged.index) : -1][merged.places]
         return Solution(x[None, None], dual[None, None], counts, basis.T, basis.rank, rows)
 
 
@@ -205,6 +256,9 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
     point, close = screening.approach(point, size) if point.value > point.noise else (point, True)
     for iteration in range(1, stopping.max_iter + 1):
         attempt, whole = screening.round(point, size, close, stopping), 3 * size >= screening.n
+        if attempt.merged is not None and not screening.stands(attempt):
+            screening.merging = False
+            attempt = screening.round(point, size, close, stopping)
         # The first round is usually right, and the checker's pass then serves for ours too. Beside
         # huge outliers, though, a small gap can hide a flipped sign.
         if attempt.exact and (not stopping.polish or (iteration == 1 and not survey.swollen)):
@@ -214,7 +268,7 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
                 return found
         trial, strays = screening.visit(attempt.found.x), math.inf
         if attempt.exact:
-            flipped = screening.strays(point, trial, attempt.rows)
+            flipped = screening.strays(point, trial, attempt)
             strays = int(survey.shards.total(flipped.new_tensor(len(flipped))))
             nearest = point.scores[flipped].abs().topk(min(len(flipped), size // 2), largest=False)
             screening.wanted = torch.cat([screening.wanted, flipped[nearest.indices]])
@@ -225,5 +279,6 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
         if whole or (better and strays == 0):
             break
         close = spanning and 0 < strays < (math.inf if iteration < 3 else size)
+        screening.merging &= attempt.merged is None or better
         size *= 3 if not (better or close) else 2 if iteration >= 6 else 1
     return screening.solution(last or attempt, iteration)
