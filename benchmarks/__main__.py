@@ -18,8 +18,9 @@ SPEED = [
     "low_rank",
     "startup",
 ]
-STUDIES = ["scaling", "shapes", "quality"]
-PACKAGES = "torch numba numpy scipy scikit-learn cvxpylayers clarabel fht-cpu pinball-qr pyqreg2"
+STUDIES = ["scaling", "shapes", "tables", "quality"]
+PACKAGES = "torch numba numpy scipy scikit-learn cvxpylayers clarabel moreau"
+PACKAGES += " fht-cpu pinball-qr pyqreg2"
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("only", nargs="*", help=f"any of {SPEED + STUDIES}; by default {SPEED}")

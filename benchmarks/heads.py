@@ -1,4 +1,4 @@
-"""Batches of small fits, forward and backward, against cvxpylayers and `torch.linalg.lstsq`."""
+"""Batches of small fits, forward and backward, against cvxpylayers' faster back end."""
 
 import os
 from unittest import mock
@@ -12,7 +12,7 @@ import torchsketch as ts
 from benchmarks.measure import compare, comparison_header, student_table, timed
 
 
-def cvxpy_layer(name, n, d):
+def cvxpy_layer(name, n, d, solver):
     """The problem as a cvxpy user would write it."""
     A, b, x = cp.Parameter((n, d)), cp.Parameter(n), cp.Variable(d)
     r, constraints = b - A @ x, []
@@ -22,10 +22,10 @@ def cvxpy_layer(name, n, d):
         constraints = [(cp.quad_over_lin(u, objective) / 2 + cp.norm1(r - u) / 4) / n <= objective]
     else:
         objective = cp.norm1(r) if name == "L1" else cp.sum(cp.huber(r, 1.0))
-    layer = CvxpyLayer(
-        cp.Problem(cp.Minimize(objective), constraints), [A, b], [x], solver="DIFFCP"
-    )
-    return lambda A, b: layer(A.cpu(), b.cpu(), solver_args={"solve_method": "Clarabel"})[0]
+    problem, clarabel = cp.Problem(cp.Minimize(objective), constraints), solver == "Clarabel"
+    layer = CvxpyLayer(problem, [A, b], [x], solver="DIFFCP" if clarabel else "MOREAU")
+    options = {"solve_method": "Clarabel"} if clarabel else {}
+    return lambda A, b: layer(A.cpu(), b.cpu(), solver_args=options)[0]
 
 
 def both_ways(solve, A, b, **options):
@@ -46,29 +46,16 @@ def run(device):
         "Orlicz": ts.OrliczHead(),
     }
     for name, head in heads.items():
-        theirs, y = both_ways(cvxpy_layer(name, 256, 8), A, b, budget=5)
+        peers = {k: both_ways(cvxpy_layer(name, 256, 8, k), A, b) for k in ("Clarabel", "Moreau")}
+        peer = min(peers, key=lambda k: peers[k][0])
+        theirs, y = peers[peer]
         ours, x = both_ways(lambda A, b, head=head: head(A, b).coef, A, b, most=200)
         costs = [
             head.loss((A @ v[..., None])[..., 0], b, dim=-1).detach().cpu().numpy() for v in (x, y)
         ]
         excess = ", ".join(f"{np.max(cost / np.minimum(*costs) - 1):.0e}" for cost in costs)
-        compare(f"{name} head, 64 of 256 x 8", ours, "cvxpylayers, Clarabel", theirs, excess)
+        compare(f"{name} head, 64 of 256 x 8", ours, f"cvxpylayers, {peer}", theirs, excess)
         if device.type == "cpu":
             with mock.patch.dict(os.environ, TORCHSKETCH_KERNELS="torch"):
                 portable = both_ways(lambda A, b, head=head: head(A, b).coef, A, b)[0]
             compare("The same on the portable path", portable, "the same", theirs)
-
-    A, b = (t.requires_grad_() for t in student_table(128, 16, (256,), device))
-    head, drivers = ts.L2Head(), ["gels", "gelsy", "gelsd"] if device.type == "cpu" else ["gels"]
-    ours, x = both_ways(lambda A, b: head(A, b).coef, A, b)
-    found = [
-        both_ways(
-            lambda A, b, k=driver: torch.linalg.lstsq(A, b[..., None], driver=k).solution[..., 0],
-            A,
-            b,
-        )
-        for driver in drivers
-    ]
-    theirs, y = min(found, key=lambda pair: pair[0])
-    note = f"coefficients agree to {(x - y).abs().max():.0e}"
-    compare("L2 head, 256 of 128 x 16", ours, "`torch.linalg.lstsq`", theirs, note)
