@@ -52,7 +52,7 @@ class _Passes:
 
 @dataclass(frozen=True)
 class Stack(Table):
-    """Each part is one table of the same width. `values` is the first's, and only shows its kind."""
+    """Each part is one table of the same width. `values` is the first's, to show their kind."""
 
     parts: tuple[Table, ...] = ()
 

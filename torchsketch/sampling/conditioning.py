@@ -1,5 +1,8 @@
 """Well-conditioned coordinates for a design's columns, exactly or from a sketch."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -78,13 +81,21 @@ def sketched_basis(
     `kind` is the sketch's least rows, its entries a column and its seed.
     None if the table is not finite. Lost rank is checked against the rows, so it is never invented.
     """
+    return sketch_and_basis(design, rows, ridge, stopping, *kind)[0]
+
+
+def sketch_and_basis(
+    design: Table, rows: Tensor, ridge: Tensor | None, stopping: Stopping, *kind: int
+) -> tuple[Basis | None, Tensor, Callable[[Table], Tensor]]:
+    """`sketched_basis`, the table's sketch, and the same sketch as a function of another table."""
     m, nnz, seed = kind or (0, 2, 0)
     m = -(-max(m, 8 * design.width, 512) // 8) * 8
     tol = stopping.rank_tol(design.all_rows, design.width, design.dtype)
     for attempt, entries in enumerate((nnz, 8, 8)):
-        M = sketch(design, root(seed, 8 + attempt), m << attempt, entries, rows) * entries**-0.5
-        if not M.isfinite().all():
-            return None
+        size, scale = m << attempt, entries**-0.5
+        apply = partial(sketch, key=root(seed, 8 + attempt), m=size, nnz=entries, scale=rows)
+        if not (M := apply(design).mul_(scale)).sum().isfinite():
+            return None, M, apply
         basis = _basis(design, M[None], rows[None], ridge, stopping)
         null = basis.T[0, :, int(basis.rank) :]
         if null.shape[1] == 0:
@@ -94,7 +105,7 @@ def sketched_basis(
         left = (estimated_norms(design, null, seed) * rows).square().sum()
         if design.shards.total(left) <= (100 * tol) ** 2 * null.shape[1]:
             break
-    return basis
+    return basis, M, lambda table: apply(table) * scale
 
 
 def within_rank(basis: Basis) -> Tensor:

@@ -1,7 +1,7 @@
 """A linear loss on a wide, very sparse table, such as dummies for large factors, by HiGHS.
 
-Any dense solve pays d^2 for each row, where a sparse simplex method pays for its non-zeros. It takes
-the dual program, max b . y with A^T y = 0 and y between the slopes, whose basis is the held rows.
+Any dense solve pays d^2 for each row, where a sparse simplex method pays for its non-zeros. It
+takes the dual program, max b . y with A^T y = 0 and y between the slopes. Its basis is held.
 """
 
 from typing import Any

@@ -14,7 +14,8 @@ from ...problem.basis import Basis, identity
 from ...problem.passes import normal_sums
 from ...problem.problem import Problem
 from ...problem.solution import EPS, Solution, Stopping
-from ...sampling.conditioning import sketched_basis
+from ...problem.table import Table
+from ...sampling.conditioning import sketch_and_basis
 from .common import blank
 
 NNZ = 4
@@ -78,7 +79,7 @@ def _gram_basis(problem: Problem, stopping: Stopping) -> Basis | None:
 
 
 def _conjugate_gradients(
-    problem: Problem, T: Tensor, g: Tensor, gain: float, most: int
+    problem: Problem, T: Tensor, g: Tensor, gain: Tensor, most: int
 ) -> tuple[Tensor, int]:
     """Solve T^T (A^T W A + ridge) T z = g until the residual has shrunk by `gain`."""
     z, p, size = torch.zeros_like(g), g, (g * g).sum(1, keepdim=True)
@@ -103,7 +104,7 @@ def solve(problem: Problem, stopping: Stopping) -> Solution:
     sketched = basis is None
     if basis is None:
         m = max(8 * table.width, min(n // 16, 64 * table.width))
-        basis = sketched_basis(table, root(w), problem.ridge, stopping, m, NNZ, 0)
+        basis, M, apply = sketch_and_basis(table, root(w), problem.ridge, stopping, m, NNZ, 0)
         # With S the sketch, r - S^T S A T g is a feasible dual point, and norm(S)^2 is at most
         # the number of entries in S's fullest row.
         stretch = 2 * 8 * n / m + 100
@@ -120,22 +121,34 @@ def solve(problem: Problem, stopping: Stopping) -> Solution:
         return (g @ T).nan_to_num(0, 0, 0), squares
 
     x, iterations = b.new_zeros(len(b), table.width), 0
+    if sketched:  # The sketch's own fit leaves an error no larger than the residuals.
+        targets = apply(Table(b.T[None], b.dtype, shards=table.shards, gaps=True)).T
+        for _ in range(2):
+            g = (targets - x @ M.T) @ M - (0 if problem.ridge is None else problem.ridge * x)
+            x = x + (g @ T @ T.T).nan_to_num(0, 0, 0)
     g, squares = visit(x)
-    scale, previous = squares.sqrt(), torch.full_like(squares, torch.inf)
+    scale = table.shards.total((b * b) @ w).sqrt() if sketched else squares.sqrt()
+    previous = torch.full_like(squares, torch.inf)
+    # No correction is more accurate than this, whatever conjugate gradients make of it.
+    blur, gain = EPS * (T / basis.V[0].sum(1, keepdim=True)).norm(), torch.ones_like(squares)
     while True:
         # Rounding in A x follows the size of its terms, which may cancel.
         size, noise = g.norm(dim=1), 4 * EPS * (scale + (x / basis.V[0].sum(1)).norm(dim=1))
         gap = (stretch * (size - noise).clamp_min(0) ** 2 / squares).nan_to_num(0)
         stopping.report(iterations, float(gap.max()))
         # A Gram basis has one more correction to make, which will shrink as the last one did.
-        left = size if sketched or iterations == 0 else size * size / previous
-        done = (gap <= stopping.tol) & ((left <= EPS * scale) | (not stopping.polish))
+        left, floor = size if sketched or iterations == 0 else size * size / previous, EPS * scale
+        left = torch.minimum(left, gain.clamp_min(blur) * previous) if sketched else left
+        done = (gap <= stopping.tol) & ((left <= floor) | (not stopping.polish))
         if (done | (size > previous / 4) | (size == 0)).all() or iterations >= stopping.max_iter:
             break
         step, used = g, 1
         if sketched:
-            gain, most = EPS**0.5 if stopping.polish else 1e-2, stopping.max_iter - iterations
-            step, used = _conjugate_gradients(problem, T, g, gain, most)
+            gain = (
+                (floor / size / 4).nan_to_num(1).clamp(EPS**0.5 if stopping.polish else 1e-2, 0.05)
+            )
+            most = stopping.max_iter - iterations
+            step, used = _conjugate_gradients(problem, T, g, gain[:, None], most)
         step = torch.nn.functional.pad(step, (0, table.width - T.shape[1]))
         x, previous, iterations = x + basis.coefficients(step[None])[0], size, iterations + used
         g, squares = visit(x)
