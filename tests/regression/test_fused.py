@@ -146,6 +146,24 @@ def test_results_do_not_depend_on_the_threads():
     assert all(map(torch.equal, *results))
 
 
+@pytest.mark.parametrize("b", [0.05, 0.27, 0.44, 0.56, 3.0])
+def test_a_norm_is_not_carried_through_its_tip(b):
+    """On one row the norm is abs(b - x), so x = min(b, 1 / 2) under a ridge of 1."""
+    fit = ts.regress([[1.0]], [b], ts.OrliczHead().loss, ridge=1.0)
+    close(terms(fit), [x := min(b, 0.5), 0, b - x + x * x])
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_gradients_where_a_ridge_leaves_few_rows_held(d, declined):
+    def fitted(A, b):
+        return terms(ts.regress(A, b, ts.Quantile(0.07), ridge=1.0, intercept=True))
+
+    A, b = table(12, d, (200,))
+    b[:, ::5] += 1000
+    assert torch.autograd.gradcheck(fitted, (A.requires_grad_(), b.requires_grad_()), fast_mode=True)
+    assert declined == []
+
+
 @routine
 def careless(s, curve, member, _before):
     """Proposes the optimum of another quantile."""

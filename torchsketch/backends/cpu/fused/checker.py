@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 from ..jit.compiler import routine
-from ..jit.simd import load, store, total, zeros
+from ..jit.simd import lane_numbers, where, load, store, total, zeros
 from ..jit.tracing import F32, traced
 from ..linalg import add, add_gram, dot, multiply, pull, subtract
 from ..rowwise import Curve
@@ -147,6 +147,30 @@ def _multipliers(s: Space, curve: Curve) -> Any:
 
 
 @routine
+def _directions_hold(s: Space) -> bool:
+    """Try a solver's directions on one mixture of them, since the derivative relies on them.
+
+    Each held row must move by its own direction's share, and the free ones must be orthonormal
+    under the ridge.
+    """
+    C, slots, nothing = matrix(s, the.DIRECTIONS), short(s, the.SLOTS), short(s, the.NOTHING)
+    shares, u, moved, errors = short(s, the.MOVE), short(s, the.LEFT), short(s, the.SPARE), zeros(slots)
+    for free in range(1 + s[0][at.RIDGED]):
+        for j in range(0, s[5], 8):
+            place = lane_numbers(u) + j
+            share = where(place < s[5], 1.0 + 1.0 / (place + 1.0), 0.0)
+            store(shares, j, where(load(slots, j) < 0.0, share * free, share * (1 - free)))
+        subtract(C, shares, nothing, u)
+        if free:
+            multiply(u, short(s, the.PENALTY), 1.0, s[5], u)
+        pull(C if free else matrix(s, the.HELD), u, moved)
+        for j in range(0, s[5], 8):
+            error = where(load(shares, j) > 0.0, load(moved, j) + load(shares, j), 0.0)
+            errors = errors + abs(error)
+    return bool(total(errors) < (1e-6 if s[0][at.NARROW] else 1e-9))
+
+
+@routine
 def _gap(s: Space, value: float, squares: float, slack: float) -> float:
     job, miss = s[0], short(s, the.SPARE)
     pull(matrix(s, the.BASIS), short(s, the.GRADIENT), miss)
@@ -194,7 +218,7 @@ def land(s: Space, curve: Curve, member: Any, most: int) -> float:
             error = (level - 1) / pace
             value = unit * known[the.SIGMA] * (1 + error)
         value += _length(s, x, short(s, the.PENALTY)) / 2
-        if not value < before * (1 + 1e-9 + abs(error)):
+        if not (value < before * (1 + 1e-9 + abs(error)) and known[the.SIGMA] > 0):
             return math.inf
         if family == at.SQUARES and not job[at.NARROW] and value < 1e-6 * _length(s, x, sizes):
             return math.inf  # Most of b cancels, and only the pipeline's compensated sums will do.
@@ -215,7 +239,7 @@ def land(s: Space, curve: Curve, member: Any, most: int) -> float:
             gap = _gap(s, value, squares, slack)
             gap = gap if gap <= min(tol, 1e-9) else _gap(s, value, squares, real)
             if gap <= min(tol, 1e-9):
-                return gap
+                return gap if family != at.LINEAR or _directions_hold(s) else math.inf
             if previous < 4 * size:
                 return math.inf
         add(x, step, -1.0, d, x)
@@ -241,7 +265,7 @@ def _value_at(s: Space, curve: Curve, member: Any, change: Any) -> float:
         if job[at.FAMILY] != at.NORM:
             return float(level + penalty)
         known[the.SIGMA] *= 1 + (level - 1) / pace
-        if abs(level - 1) < 1e-5:
+        if abs(level - 1) < 1e-5 and known[the.SIGMA] > 0:
             return get(job, at.UNIT, member[0], member[1]) * float(known[the.SIGMA]) + penalty
     return math.nan
 

@@ -187,18 +187,19 @@ def simplex(frame: Frame, work: Any, slopes: Any, ridged: bool, flat: int, slots
         curving = 0.0
         if slot >= 0:
             direction(C, slot, sign, p)
+        if ridged and slot >= 0:  # It must be conjugate to the free directions.
+            subtract(P, p, nothing, q)
+            subtract(C, q, nothing, alpha)
+            _among_free(slots, alpha, 1.0, d, alpha)
+            pull(C, alpha, q)
+            add(p, q, -1.0, d, p)
         if ridged and (slot < 0 or flat < 0 or free < d - 1):  # Else p is the flat direction.
             subtract(P, p, nothing, q)
-            if slot >= 0:  # It joins the free directions, so it must be conjugate to them.
-                subtract(C, q, nothing, alpha)
-                _among_free(slots, alpha, 1.0, d, alpha)
-                pull(C, alpha, q)
-                add(p, q, -1.0, d, p)
-                subtract(P, p, nothing, q)
             curving = -dot(p, q, d)
-            if slot >= 0:
-                for i in range(d):
-                    directions[i * width + slot] = p[i] / math.sqrt(curving)
+        if ridged and slot >= 0:
+            for i in range(d):
+                directions[i * width + slot] = p[i] / (math.sqrt(curving) if curving else 1.0)
+            if curving:
                 slots[slot], free, slot = FREE, free + 1, -1
         subtract(table, p, nothing, u)
         length, kink, flipped = _search((r, u, y, t, h), rows, high - low, need, curving, spread)

@@ -140,7 +140,7 @@ def _measure(s: Space, source: Any, table: int, target: int, offset: float, size
             value = math.sqrt(2 * level + ridge * size) if squared else level + ridge * size
         else:
             sigma *= 1 + (level - 1) / pace
-            if not abs(level - 1) < 1e-8:
+            if not (abs(level - 1) < 1e-8 and sigma > 0):
                 continue
             value = value * sigma + ridge * size
         put(job, at.OBJECTIVE, table, target, value)
