@@ -160,7 +160,9 @@ def test_gradients_where_a_ridge_leaves_few_rows_held(d, declined):
 
     A, b = table(12, d, (200,))
     b[:, ::5] += 1000
-    assert torch.autograd.gradcheck(fitted, (A.requires_grad_(), b.requires_grad_()), fast_mode=True)
+    assert torch.autograd.gradcheck(
+        fitted, (A.requires_grad_(), b.requires_grad_()), fast_mode=True
+    )
     assert declined == []
 
 

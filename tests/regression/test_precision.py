@@ -351,3 +351,24 @@ def test_a_coefficient_that_float16_cannot_hold_is_an_error():
     A = torch.randn(50, 1)
     with pytest.raises(ValueError, match=r"coefficient of 1e\+06.*float16"):
         ts.regress((A / 1000).half(), (A[:, 0] * 1000).half())
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("name", ["L2", "Huber"])
+def test_the_gradient_of_a_very_heavy_row(name, intercept, device):
+    """It is that of the fit through that row. Huber's delta keeps every row quadratic."""
+    (A, b), w = table(40, 3), torch.ones(40, dtype=torch.float64)
+    w[5], loss = 1e14, ts.L2() if name == "L2" else ts.Huber(1e3)
+
+    def ours(A, b):
+        given = (t.to(device) for t in (A, b))
+        return ts.regress(*given, loss, weights=w.to(device), intercept=intercept).coef.cpu()
+
+    def theirs(A, b):
+        X = torch.cat([A, torch.ones_like(A[:, :1])], 1) if intercept else A
+        start = torch.linalg.lstsq(X * w[:, None].sqrt(), b * w.sqrt()).solution
+        return on_face(lambda x: (b - X @ x).square().sum(), lambda x: b[5:6] - X[5] @ x, start)[0][
+            :3
+        ]
+
+    all_close(pulled_back(ours, A, b), pulled_back(theirs, A, b), 1e-6)

@@ -49,6 +49,8 @@ class Shortcuts:
     first_order: bool = False
     """The problem may be a local model, which has no higher derivatives."""
     least_rank: int = 0
+    uneven: bool = False
+    """Some weights differ by a factor of a million."""
 
 
 class Conditions:

@@ -34,12 +34,14 @@ def _gradients(face: Conditions, grad: Tensor, needed: Sequence[bool]) -> list[T
         return [problem.table.outer(force, -x) if values else None, None, force, *zeros]
     v, u, force = face.solve(grad)
     # A wide table with a small ridge has v huge and y tiny, so both lose digits in A v and b - A x.
-    if wide := problem.ridge is not None and problem.table.all_rows < 2 * problem.table.width:
+    # So does a row with a huge weight.
+    wide = problem.ridge is not None and problem.table.all_rows < 2 * problem.table.width
+    if refine := wide or face.known.uneven:
         force = force + face.solve(grad - face.imbalance(force, -v))[2]
     out: list[Tensor | None] = [None, None, force, None, None, None]
     if values:
         y = face.local.score
-        if wide or face.found.held is not None:
+        if refine or face.found.held is not None:
             y = y - face.solve(face.imbalance(y, x))[2]
         out[0] = problem.table.outer(torch.cat([y, -force], 1), torch.cat([v, x], 1))
     if weights:

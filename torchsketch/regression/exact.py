@@ -46,6 +46,10 @@ def _summary(found: Solution, whitened: bool = False) -> Shortcuts:
 
 
 def _own(problem: Problem, stopping: Stopping) -> Solution:
+    if problem.form.kinked and problem.ridge is not None and stopping.polish and stopping.rescue:
+        # Float32's tolerance would pass a neighbouring face, whose derivative is another.
+        stopping = replace(stopping, tol=min(stopping.tol, default_tol(torch.float64)))
+
     def solve(*tensors: Tensor | None) -> list[Any]:
         given = problem.holding(*tensors)
         solvers = _SOLVERS.get(type(given.form), [direct.solve, smoothing.solve])
@@ -53,6 +57,10 @@ def _own(problem: Problem, stopping: Stopping) -> Solution:
         tall = not stacks and strategy.is_tall(given)
         found = prove(given, [strategy.solve] * tall + solvers, stopping, tall)
         known = _summary(found, isinstance(given.form, Squares) and not tall)
+        if not uniform(w := given.w):
+            peak = given.table.shards.max
+            spread = peak(w) * peak(torch.where(w > 0, 1 / w, 0))
+            known = replace(known, uneven=bool(spread.max() > 1e6))
         suspect = not known.full_rank and stopping.data_eps > EPS and not uniform(given.w)
         return [*found, known, suspect and bool(found.gap.isinf().any())]  # type: ignore[union-attr]
 

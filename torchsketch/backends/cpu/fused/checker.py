@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 from ..jit.compiler import routine
-from ..jit.simd import lane_numbers, where, load, store, total, zeros
+from ..jit.simd import lane_numbers, load, store, total, where, zeros
 from ..jit.tracing import F32, traced
 from ..linalg import add, add_gram, dot, multiply, pull, subtract
 from ..rowwise import Curve
@@ -72,6 +72,11 @@ def _visit_tile(s: Space, curve: Curve, first: int, count: int, whole: bool) -> 
         totals[3] += dot(one, one if family == at.LINEAR else r, count)
     if family == at.LINEAR:
         _hold(s, first, count)
+    elif s[0][at.WEIGHTED]:
+        forces, mass = zeros(r), zeros(r)
+        for i in range(0, count, 8):
+            forces, mass = forces + abs(load(vectors[2], i)), mass + load(w, i)
+        totals[4], totals[5] = totals[4] + total(forces), totals[5] + total(mass)
     accumulate(s, count, the.SCORE, the.GRADIENT)
     if family >= at.SMOOTH:
         add_gram(columns(s, count), vectors[3], matrix(s, the.HELD)[0], s[4])
@@ -154,7 +159,12 @@ def _directions_hold(s: Space) -> bool:
     under the ridge.
     """
     C, slots, nothing = matrix(s, the.DIRECTIONS), short(s, the.SLOTS), short(s, the.NOTHING)
-    shares, u, moved, errors = short(s, the.MOVE), short(s, the.LEFT), short(s, the.SPARE), zeros(slots)
+    shares, u, moved, errors = (
+        short(s, the.MOVE),
+        short(s, the.LEFT),
+        short(s, the.SPARE),
+        zeros(slots),
+    )
     for free in range(1 + s[0][at.RIDGED]):
         for j in range(0, s[5], 8):
             place = lane_numbers(u) + j
@@ -168,6 +178,20 @@ def _directions_hold(s: Space) -> bool:
             error = where(load(shares, j) > 0.0, load(moved, j) + load(shares, j), 0.0)
             errors = errors + abs(error)
     return bool(total(errors) < (1e-6 if s[0][at.NARROW] else 1e-9))
+
+
+@routine
+def _dual_holds(s: Space, gain: float) -> bool:
+    """Whether y has the digits that a gradient needs. A heavy row magnifies its own rounding."""
+    totals, e, gram, miss = (
+        short(s, the.TOTALS),
+        short(s, the.GRADIENT),
+        matrix(s, the.GRAM)[0],
+        0.0,
+    )
+    for j in range(s[5] * s[0][at.WEIGHTED]):
+        miss += e[j] * e[j] * totals[5] / gram[j * (s[4] + 1)]
+    return bool(math.sqrt(miss) <= (1e-7 if s[0][at.NARROW] else 1e-10) * gain * totals[4])
 
 
 @routine
@@ -213,6 +237,7 @@ def land(s: Space, curve: Curve, member: Any, most: int) -> float:
     for _step in range(most):
         level, pace, curving, squares = _visit(s, curve, member, True)
         known[the.PACE], known[the.CURVING], error, value = pace, curving, 0.0, level
+        gain = unit / pace if family == at.NORM else 1.0
         if family == at.NORM:
             _norm_terms(s, unit, level, pace, curving)
             error = (level - 1) / pace
@@ -239,7 +264,8 @@ def land(s: Space, curve: Curve, member: Any, most: int) -> float:
             gap = _gap(s, value, squares, slack)
             gap = gap if gap <= min(tol, 1e-9) else _gap(s, value, squares, real)
             if gap <= min(tol, 1e-9):
-                return gap if family != at.LINEAR or _directions_hold(s) else math.inf
+                sound = _directions_hold(s) if family == at.LINEAR else _dual_holds(s, gain)
+                return gap if sound else math.inf
             if previous < 4 * size:
                 return math.inf
         add(x, step, -1.0, d, x)
