@@ -31,7 +31,7 @@ def _levels(name: str, value: Any) -> tuple[float, ...]:
 
 
 def check_weights(weights: Tensor, name: str = "weights") -> None:
-    ends = weights.aminmax() if weights.numel() else (0, 0)
+    ends = (weights.amin(), weights.amax()) if weights.numel() else (0, 0)
     if not (float(ends[0]) >= 0 and float(ends[1]) < math.inf):
         _inputs.require(name, weights, (weights >= 0) & (weights < math.inf), "finite and >= 0")
 

@@ -18,7 +18,7 @@ from ..optimality.derivative import differentiable
 from ..optimality.least_norm import least_norm
 from ..optimality.proof import finish, prove
 from ..problem.problem import Problem
-from ..problem.solution import EPS, Solution, Solver, Stopping
+from ..problem.solution import EPS, Solution, Solver, Stopping, default_tol
 from ..reductions import maximum, rank, wide
 from ..reductions.tall import strategy
 from ..solvers import direct, smoothing
