@@ -141,11 +141,13 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
             checks = {"dtype": np.float64, "ensure_non_negative": True}
             sample_weight = _check_sample_weight(sample_weight, X, **checks)
         y = y.astype(np.float64) if y.dtype.kind in "biu" else y  # Float32 would round them.
-        given = {name: getattr(self, name) for name in _OPTIONS} | {"warning": ConvergenceWarning}
-        options = Options(L1() if self.loss is None else self.loss, **given)
+        given = {name: getattr(self, name) for name in _OPTIONS}
+        options = Options(
+            L1() if self.loss is None else self.loss, warning=ConvergenceWarning, **given
+        )
         with torch.no_grad():
             fit = run(X, y, sample_weight, options._replace(intercept=self.fit_intercept))
-        fields = (
+        fields: Any = (
             fit.coef.mT if fit.multi_target else fit.coef,
             fit.intercept,
             fit.objective,

@@ -74,7 +74,7 @@ class _Columns:
 
 def _triangle(blocks: Any) -> Tensor:
     """R, where R^T R is the sum of B B^T over the blocks."""
-    R = None
+    R: Tensor | None = None
     for B in blocks:
         R = torch.linalg.qr(B.mT if R is None else torch.cat([R, B.mT], 1), mode="r").R
     assert R is not None

@@ -58,16 +58,17 @@ def _readable(value: Any) -> Any:
 
 
 def _inputs(data: Data, options: Options, shape: tuple[int, ...]) -> list[Any]:
-    form, w, theta = data.loss.form, data.weights, data.loss.theta
+    form, theta = data.loss.form, data.loss.theta
+    w: Any = data.weights
     theta = data.theta.double() if isinstance(theta, Tensor) else theta
     if form.mean and tracked(w):  # Through the weights' sum, a bad row would get a gradient.
-        w = set_aside(data.A, data.b, w)[1]  # type: ignore[arg-type]
+        w = set_aside(data.A, data.b, w)[1]
     if form.mean:
         w = 1 / data.A.shape[-2] if w is None else form.weights(w.double())
     ends: Any = 0.0, 0.0
     if isinstance(form, Smooth | Norm):
         ends = _ends(form, theta) if isinstance(theta, Tensor) else _fixed_ends(form, theta)
-    given = data.A, data.b, 1.0 if w is None else w, theta, options.ridge, *ends
+    given: Any = data.A, data.b, 1.0 if w is None else w, theta, options.ridge, *ends
     if len(shape) > 1:
         pairs = zip(given, _AXES, strict=True)
         given = tuple(flatten(v, shape, a) if getattr(v, "ndim", 0) > a else v for v, a in pairs)
@@ -154,7 +155,7 @@ def fit_fused(
     found = backend.fit(batch, inputs, followed and tracked(inputs[2]), followed)
     if found is None:
         return None
-    index = found.gap.view(count, -1).isinf().any(1).nonzero()[:, 0] if found.declined else ()
+    index: Any = found.gap.view(count, -1).isinf().any(1).nonzero()[:, 0] if found.declined else ()
     if 2 * len(index) > count:
         return None
     fields = [*found[:4], torch.ones_like(found.gap, dtype=torch.bool), found.iterations]
@@ -174,4 +175,4 @@ def fit_fused(
         fields[3] = fields[3] * torch.nan
     if len(shape) > 1:
         fields = [field.unflatten(0, shape) for field in fields]
-    return Fit(*[*fields, data.multi_target, data.labels])
+    return data.fit(*fields)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from ..losses.curves import UserCurve
 from ..problem.problem import Problem
 from ..problem.table import Table
 from ..sketches.base import Sketch, require_enough_rows
+from .fit import Fit
 from .masked import require_finite_rows, set_aside
 from .options import Options
 
@@ -64,6 +65,10 @@ class Data:
         axes = [len(shape) for table in tables for shape in table.batch_shapes.values()]
         ones = [1] * (2 + max(*axes, getattr(ridge, "ndim", 0)))
         return replace(self, theta=self.theta.reshape(-1, *ones))
+
+    def fit(self, *tensors: Tensor) -> Fit:
+        fields: list[Any] = [*tensors, self.multi_target, self.labels]
+        return Fit(*fields)
 
     def require_finite(self) -> None:
         b = self.b.mT if self.multi_target else self.b[..., 0, :]

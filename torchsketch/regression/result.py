@@ -25,7 +25,7 @@ def _shaped(data: Data, batch: tuple[int, ...], coef: Tensor, *fields: Tensor) -
     types = data.dtype, data.dtype, at_least_single(data.dtype), data.dtype
     floats = map(Tensor.to, (coef.mT if data.multi_target else coef, *fields[:3]), types)
     moved: Any = [v.to(data.device) for v in (*floats, *fields[3:])]
-    return Fit(*[*moved, data.multi_target, data.labels])
+    return data.fit(*moved)
 
 
 def blank_fit(data: Data, batch: tuple[int, ...]) -> Fit | None:

@@ -29,20 +29,15 @@ def _load(name: str) -> Any:
 class CPU(Backend):
     on_host = fuses = True
 
-    def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
+    def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Any:
         (kind, m, factor, parameter, stream), transpose = matrix, span.transpose
         key, x = root(int(seed), stream), x.resolve_neg()
-        out: Tensor
         if kind == "sparse":
-            out = _load("sparse").sparse(x, key, factor, m, int(parameter), span)
-        elif kind in ("srht", "hadamard"):
-            out = _load("hadamard").srht(x, key if kind == "srht" else None, factor, m, span)
-        else:
-            out = _load("dense").dense(
-                x * factor if transpose else x, key, kind, m, parameter, span
-            )
-            out = out if transpose else out.mul_(factor)
-        return out
+            return _load("sparse").sparse(x, key, factor, m, int(parameter), span)
+        if kind in ("srht", "hadamard"):
+            return _load("hadamard").srht(x, key if kind == "srht" else None, factor, m, span)
+        out = _load("dense").dense(x * factor if transpose else x, key, kind, m, parameter, span)
+        return out if transpose else out.mul_(factor)
 
     def ingest(self, layout: Layout, state: Tensor, update: Update) -> None:
         if layout.keys and state.is_contiguous():

@@ -195,7 +195,7 @@ class _Screening:
             sure = torch.ones_like(merged.rows[1])
             given = (
                 (A, b, w, negative, chance, core, index),
-                (*merged.rows, sure, sure, merged.index),
+                (*merged.rows, sure, sure, merged.examples),
             )
             A, b, w, negative, chance, core, index = map(torch.cat, zip(*given, strict=True))
         tangent, x = self.high + (self.low - self.high) * negative, point.x
@@ -243,7 +243,7 @@ class _Screening:
         mine = ((local := last.rows - self.shards.offset) >= 0) & (local < len(dual))
         dual[local[mine]], counts = inner[:-1][mine], rows.new_full((1, 1), count)
         if (merged := last.merged) is not None:
-            dual[merged.members] = inner[-1 - len(merged.index) : -1][merged.places]
+            dual[merged.members] = inner[-1 - len(merged.examples) : -1][merged.places]
         return Solution(x[None, None], dual[None, None], counts, basis.T, basis.rank, rows)
 
 

@@ -20,7 +20,7 @@ from .common import Survey
 class Merged(NamedTuple):
     rows: list[Tensor]
     """A, b, w, and whether the residual is negative, on every rank."""
-    index: Tensor
+    examples: Tensor
     """A member of each, in the whole table."""
     members: Tensor
     """The local rows that were merged."""

@@ -21,7 +21,7 @@ from .curves import Pinball
 
 _FAMILIES = {"squares": at.SQUARES, "linear": at.LINEAR, "smooth": at.SMOOTH, "norm": at.NORM}
 _KERNELS = forward.squares, forward.linear, forward.smooth, forward.smooth
-_ABSENT = 0, 0, 0, 0, 0
+_ABSENT: Sequence[int] = 0, 0, 0, 0, 0
 _ZERO = array("d", [0.0])
 _ZEROS = _ZERO.buffer_info()[0], 0, 0, 0, 0
 _F64 = torch.float64
@@ -87,7 +87,7 @@ class _Job:
         self.numbers = array("d", [batch.tol, p])
         self.numbers.extend([0.0 if isinstance(v, Tensor) else v for v in inputs[2:]])
         self.address = start = self.numbers.buffer_info()[0]
-        self.A, self.b, self.rest = _array(A, -2, -1, 2), _array(b, -1, -2, 2), []
+        self.A, self.b, self.rest = _array(A, -2, -1, 2), _array(b, -1, -2, 2), list[int]()
         for i, (value, layout) in enumerate(zip(inputs[2:], _LAYOUTS, strict=True)):
             constant = start + 16 + 8 * i, 0, 0, 0, 0
             self.rest += _array(value, *layout) if isinstance(value, Tensor) else constant
@@ -159,7 +159,7 @@ def _forward(job: _Job, fields: list[int]) -> int:
     plan, kernel, members = job.plan, _KERNELS[job.family], job.count * job.k
     if not plan.parts:
         chunk = _chunk(members, plan.steps)
-        return kernel(fields, job.source, members, chunk, plan.steps, plan.space)
+        return int(kernel(fields, job.source, members, chunk, plan.steps, plan.space))
     declined, threads = 0, min(plan.parts, torch.get_num_threads())
     for member in range(members):
         board = scratch(team.board_size(plan.parts, -(-job.width // 8) * 8 + 8), zero=True)

@@ -69,7 +69,7 @@ def _stage(s: Space, member: Any) -> int:
     pull((Q, pitch, (n + 7) // 8 * 8, d), b, z)
     if s[0][at.FAMILY] == at.LINEAR:
         add(z + s[4], z, 1 / step, d, z)
-    return n
+    return int(n)
 
 
 @routine
