@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 
@@ -57,6 +58,15 @@ def output_of(*command):
 def test_the_streaming_example():
     printed = re.search(r"\[(.*)\]", output_of("examples/stream_file.py"))[1]
     assert [float(word) for word in printed.split()] == pytest.approx([1, 2, 3, 4], abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["wrong_labels", "depth"])
+def test_the_training_examples(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TORCHSKETCH_QUICK", "1")
+    runpy.run_module(f"examples.{name}", run_name="__main__")
+    errors = [float(word) for word in re.findall(r" ([\d.]+), ", capsys.readouterr().out)]
+    assert len(errors) == 2 and max(errors) < 1 and (tmp_path / f"{name}.png").exists()
 
 
 def test_the_torchrun_example():
