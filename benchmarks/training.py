@@ -3,7 +3,7 @@
 import torch
 
 import torchsketch as ts
-from benchmarks.measure import header, interleaved, row, seconds, student_table
+from benchmarks.measure import extra_memory, header, interleaved, row, seconds, student_table
 
 LOSSES = {"L2": ts.L2(), "L1": ts.L1(), "Huber": ts.Huber(1.0), "Orlicz": ts.OrliczHead().loss}
 SOLVES = {
@@ -68,3 +68,18 @@ def run(device):
     cases = [wide(8, 25, 640), wide(8, 25, 1600), narrow(16, 64, 6), narrow(256, 128, 16)]
     for case in (*cases, narrow(4096, 36, 2), depth(8, 307_200)):
         compare(*case, device)
+    print()
+    header(
+        "Fit",
+        "Extra memory, over A's",
+        "With the backward pass, which makes a gradient of A's size",
+    )
+    A, b = student_table(10, 200_000, device=device)
+    for name in ("L2", "L1", "Orlicz"):
+
+        def solve(A, loss=LOSSES[name]):
+            return ts.regress(A, b, loss, ridge=1.0).coef
+
+        calls = lambda: solve(A), step(solve, A.detach().requires_grad_())
+        calls[1]()
+        row(f"{name}, 10 x 200,000", *(f"{extra_memory(f, device) / A.nbytes:.1f}" for f in calls))
