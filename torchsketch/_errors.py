@@ -24,7 +24,11 @@ class LabelWarning(UserWarning):
 
 
 class KernelError(RuntimeError):
-    """A back end could not load or compile a kernel. Nothing has been written yet."""
+    """A back end could not load, compile or trust a kernel. Nothing has been written yet."""
+
+    def __init__(self, message: str, backend: str = "numba") -> None:
+        super().__init__(message)
+        self.backend = backend
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from .._errors import KernelError, warn
+from .._inputs import at_least_single
 from .cpu import CPU
 from .interface import Backend, Batch, Fitted, Matrix, RowLoop, TablePasses
 from .portable.sketches import Span
+from .triton import Triton, installed
 
 __all__ = [
     "Backend",
@@ -27,18 +29,29 @@ __all__ = [
     "multiply",
 ]
 
-_PORTABLE, _CPU = Backend(), CPU()
+_PORTABLE, _CPU, _TRITON = Backend(), CPU(), Triton()
+_NAMED = {"torch": _PORTABLE, "numba": _CPU, "triton": _TRITON}
 _lock = threading.Lock()
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _native(tensor: Tensor) -> Backend:
+    return _CPU if tensor.is_cpu else _TRITON if tensor.is_cuda and installed() else _PORTABLE
 
 
 def backend_for(tensor: Tensor) -> Backend:
     """The one place where a back end is chosen."""
     choice = os.environ.get("TORCHSKETCH_KERNELS") or "auto"
-    if choice not in ("auto", "numba", "torch"):
-        raise ValueError(f"TORCHSKETCH_KERNELS must be 'auto', 'numba' or 'torch', got {choice!r}")
-    compiled = choice != "torch" and tensor.is_cpu and type(tensor).__name__ != "FakeTensor"
-    return _CPU if compiled and (choice == "numba" or not _CPU.failed) else _PORTABLE
+    if choice != "auto" and choice not in _NAMED:
+        raise ValueError(
+            f"TORCHSKETCH_KERNELS must be 'auto', 'numba', 'triton' or 'torch', got {choice!r}"
+        )
+    if choice == "torch" or type(tensor).__name__ == "FakeTensor":
+        return _PORTABLE
+    if choice == "triton":
+        return _TRITON if tensor.is_cpu or tensor.is_cuda else _PORTABLE
+    native = _native(tensor)
+    return _PORTABLE if native.failed and native is not _NAMED.get(choice) else native
 
 
 def falling_back(function: Function) -> Function:
@@ -49,10 +62,11 @@ def falling_back(function: Function) -> Function:
         try:
             return function(*args, **keywords)
         except KernelError as error:
-            if os.environ.get("TORCHSKETCH_KERNELS") == "numba":
+            if os.environ.get("TORCHSKETCH_KERNELS") == error.backend:
                 raise
             with _lock:
-                known, _CPU.failed = _CPU.failed, True
+                backend = _NAMED[error.backend]
+                known, backend.failed = backend.failed, True
             if not known:
                 remedy = "set TORCHSKETCH_KERNELS=torch to choose it without this warning"
                 message = f"{error}. The slower, portable path gives the same results; {remedy}"
@@ -64,10 +78,14 @@ def falling_back(function: Function) -> Function:
 
 @falling_back
 def multiply(matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
-    """`Backend.multiply`, for any x and under any autocast."""
+    """`Backend.multiply`, for any x and under any autocast. Half types give float32."""
     if x.numel() == 0 or span.n == 0 or x.is_meta or x._is_zerotensor():
-        return x.new_zeros(x.shape[0], span.n if span.transpose else matrix.m, x.shape[2])
+        shape = x.shape[0], span.n if span.transpose else matrix.m, x.shape[2]
+        return x.new_zeros(shape, dtype=at_least_single(x.dtype))
     if torch.is_autocast_enabled(x.device.type):
         with torch.autocast(x.device.type, enabled=False):
             return multiply(matrix, x, seed, span)
-    return backend_for(x).multiply(matrix, x, seed, span)
+    backend = backend_for(x)
+    return backend.multiply(
+        matrix, x if x.itemsize > 2 or backend.reads_half else x.float(), seed, span
+    )

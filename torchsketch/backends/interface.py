@@ -83,6 +83,10 @@ class Backend:
 
     on_host = False
     """Whether values cost nothing to read, and a loop of fits is as fast as a batch."""
+    reads_half = False
+    """Whether `multiply` takes half types as they are. It returns float32 for them."""
+    unproven = False
+    """Whether a member that its solver gets wrong should go to the portable solver next."""
     fuses = False
     """Whether it has `fit` and `pull_back`."""
     failed = False
@@ -102,6 +106,12 @@ class Backend:
         else:
             out = sketches.dense(x, key, kind, m, parameter, span)
         return out if transpose else out.mul_(factor)
+
+    def orlicz_scale(
+        self, curve: Any, theta: float, like: Tensor, seed: Tensor, span: Span
+    ) -> Tensor | None:
+        """An `OrliczEmbedding`'s diagonal, for a `losses.curves.Curve`."""
+        return None
 
     def ingest(self, layout: Layout, state: Tensor, update: Update) -> None:
         """Add rows [A b] to a stream; or, with columns `at` and an A of none, the entries b."""

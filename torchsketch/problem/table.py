@@ -69,6 +69,7 @@ class Table:
         return {}
 
     @property
+    @falling_back
     def loops(self) -> TablePasses | None:
         """The back end's fused passes, if it has them and this is one dense table."""
         if len(self.values) > 1 or self.pattern is not None or self.dtype != torch.float64:

@@ -53,6 +53,8 @@ def _own(problem: Problem, stopping: Stopping) -> Solution:
     def solve(*tensors: Tensor | None) -> list[Any]:
         given = problem.holding(*tensors)
         solvers = _SOLVERS.get(type(given.form), [direct.solve, smoothing.solve])
+        if given.table.backend.unproven and solvers[0] is direct.solve:
+            solvers = [direct.solve, direct.portable, *solvers[1:]]
         stacks = isinstance(given.form, Sum) or given.form is HINGE  # No tall strategy takes these.
         tall = not stacks and strategy.is_tall(given)
         found = prove(given, [strategy.solve] * tall + solvers, stopping, tall)

@@ -5,6 +5,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from .._inputs import at_least_single
 from .._transforms import memoryless, recording, tracked, transforming
 from ..backends import Matrix, Span, multiply
 
@@ -89,7 +90,9 @@ def _run(x: Tensor, seed: Tensor, scale: Tensor | None, *args: Any) -> Tensor:
 
 def _shape(x: Tensor, seed: Tensor, scale: Tensor | None, *args: Any) -> Tensor:
     n, _, transpose = args[5:]
-    return x.new_empty(x.shape[0], n if transpose else args[1], x.shape[2])
+    return x.new_empty(
+        x.shape[0], n if transpose else args[1], x.shape[2], dtype=at_least_single(x.dtype)
+    )
 
 
 def _save(ctx: Any, inputs: Any, output: Tensor) -> None:

@@ -39,7 +39,6 @@ def stacked(name: str, x: Tensor, dim: int) -> tuple[Tensor, tuple[int, ...], tu
         raise ValueError(f"{name} has shape {tuple(x.shape)}, so it has no axis dim={dim}")
     axis = dim % x.ndim
     before, after = tuple(x.shape[:axis]), tuple(x.shape[axis + 1 :])
-    x = x.to(_inputs.at_least_single(x.dtype))
     return x.reshape(math.prod(before), x.shape[axis], math.prod(after)), before, after
 
 
@@ -70,12 +69,15 @@ class Sketch(Seeded):
         raise NotImplementedError
 
     def _multiply(self, x: Tensor, n: int, offset: int, transpose: bool) -> Tensor:
-        """S @ x or S^T @ x for (batch, rows, d). A sketch defines this or `_matrix`."""
+        """S @ x or S^T @ x for (batch, rows, d). A sketch defines this or `_matrix`.
+
+        x may be of a half type, and the result is then float32.
+        """
         return product(self._matrix(), x, self.seed_bits, Span(n, offset, transpose))
 
     def _row(self, matrix: Matrix, like: Tensor, n: int, offset: int) -> Tensor:
         """n entries of a matrix of one row."""
-        one = like.new_ones(1, 1, 1)
+        one = like.new_ones(1, 1, 1, dtype=_inputs.at_least_single(like.dtype))
         return product(matrix, one, self.seed_bits, Span(n, offset, True)).view(n)
 
     def _multiply_sparse(self, x: SparseRows, offset: int) -> Tensor:

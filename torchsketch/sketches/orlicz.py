@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends import Matrix, Span
+from .._transforms import readable
+from ..backends import Matrix, Span, backend_for, falling_back
 from ..losses import Loss, Lp, Orlicz
 from ..problem.sparse import SparseRows
 from .autograd import product
@@ -13,6 +14,11 @@ from .base import Sketch, output_rows
 from .sparse import scatter
 
 _CHUNK = 2**16
+
+
+@falling_back
+def _orlicz_scale(curve: Any, theta: float, like: Tensor, *rest: Any) -> Tensor | None:
+    return backend_for(like).orlicz_scale(curve, theta, like, *rest)
 
 
 class OrliczEmbedding(Sketch):
@@ -48,8 +54,16 @@ class OrliczEmbedding(Sketch):
         super().__init__(m, seed=seed, dim=dim)
         self.loss, self.buckets = loss, buckets
 
+    def _fused_diagonal(self, like: Tensor, n: int, offset: int) -> Tensor | None:
+        form, theta = self.loss.form, self.loss.theta
+        if form.p or isinstance(theta, Tensor) or not readable(like):
+            return None
+        return _orlicz_scale(form.curve, theta, like, self.seed_bits, Span(n, offset, True))
+
     def _diagonal(self, like: Tensor, n: int, offset: int, weights: Tensor | None = None) -> Tensor:
         """D^-1. A row of weight w gets the least of w exponentials, as w copies of it would."""
+        if weights is None and (fused := self._fused_diagonal(like, n, offset)) is not None:
+            return fused
         draws = self._row(Matrix("exponential", 1, 1.0, stream=1), like, n, offset)
         if weights is not None:
             draws = draws / weights.masked_fill(weights == 0, 1)

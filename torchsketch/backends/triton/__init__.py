@@ -1,0 +1,94 @@
+"""Triton kernels for GPU tensors. Each is imported, and Triton with it, on its first use.
+
+They have been interpreted and compiled, but never run on a GPU. So programs share nothing but
+atomic adds, `certify` stays outside them, and each is tried against the portable path before it is
+trusted on a device.
+"""
+
+import functools
+import importlib.util
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._errors import KernelError
+from ..interface import Backend, Matrix
+from ..portable.sketches import Span
+
+MOST_COLUMNS = 64
+"""A solve keeps a few d x d matrices in registers."""
+ROWS_A_MEMBER = 2**13
+"""One program walks all of a member's rows. Past this many for each member, a device's other
+multiprocessors would idle for longer than the portable solvers' launches take."""
+MOST_PASS_COLUMNS = 512
+MOST_HADAMARD_ROWS = 2**15
+"""Past one tile of rows, the SRHT reads its input once more for each."""
+
+
+@functools.cache
+def installed() -> bool:
+    try:
+        return importlib.util.find_spec("triton") is not None
+    except ValueError:
+        return False
+
+
+@functools.cache
+def _load(name: str) -> Any:
+    try:
+        return importlib.import_module(f"{__name__}.{name}")
+    except Exception as error:
+        raise KernelError(f"torchsketch cannot use Triton: {error}", "triton") from error
+
+
+class Triton(Backend):
+    reads_half = unproven = True
+
+    def __init__(self) -> None:
+        self.tried: set[tuple[Any, ...]] = set()
+
+    def _trusts(self, like: Tensor, name: str, *variant: Any) -> bool:
+        """Try a kernel on first use. That reads values, so not while a CUDA graph is captured."""
+        key = like.device, name, *variant
+        if key not in self.tried:
+            if like.is_cuda and torch.cuda.is_current_stream_capturing():
+                return False
+            _load("trials").run(name, like.device, *variant)
+            self.tried.add(key)
+        return True
+
+    def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Any:
+        kind, transpose = matrix.kind, span.transpose
+        atomic = kind == "sparse" and not transpose
+        fits = not (atomic and torch.are_deterministic_algorithms_enabled())
+        fits = fits and not (kind == "srht" and matrix.m > MOST_HADAMARD_ROWS)
+        if fits and self._trusts(x, "multiply", kind, transpose, x.dtype):
+            return _load("sketches").multiply(matrix, x.resolve_neg(), seed.to(x.device), span)
+        return super().multiply(matrix, x if x.itemsize > 2 else x.float(), seed, span)
+
+    def orlicz_scale(self, curve: Any, theta: float, like: Tensor, seed: Tensor, span: Span) -> Any:
+        if not (curve.traceable and span.n and _load("formula").has_inverse(curve)):
+            return None
+        if not self._trusts(like, "orlicz_scale", curve, like.dtype):
+            return None
+        return _load("dense").orlicz_scale(curve, theta, like, seed.to(like.device), span)
+
+    def passes(self, A: Tensor, shift: Tensor | None, intercept: bool, gaps: bool) -> Any:
+        if A.shape[1] >= MOST_PASS_COLUMNS or not len(A) or not self._trusts(A, "passes", A.dtype):
+            return None
+        return _load("passes").Table(A, shift, intercept, gaps)
+
+    def rows(self, curve: Any, theta: float, w: Tensor) -> Any:
+        if not (curve.traceable and len(w) and self._trusts(w, "rows", curve)):
+            return None
+        return _load("rowwise").over_rows(curve, theta, w)
+
+    def solve(self, method: str, curve: Any, tensors: Sequence[Any], stop: Any) -> Any:
+        (count, k, n), A = tensors[1].shape, tensors[0]
+        if A.shape[2] > MOST_COLUMNS or n > ROWS_A_MEMBER * count * k or not curve.traceable:
+            return None
+        if not self._trusts(A, "solve", method, curve, _load("solve").padded(A.shape[2]), stop[3]):
+            return None
+        return _load("solve").solve(method, curve, tensors, stop)

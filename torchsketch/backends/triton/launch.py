@@ -1,0 +1,78 @@
+"""Launching a kernel, and cutting a sketch's input into tiles."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..._errors import KernelError
+from .language import Size, Value, jit
+
+PROGRAMS = 512
+"""About what fills a large GPU. Cuts follow from shapes alone, so every device rounds alike."""
+
+
+NVIDIA = not torch.version.hip
+
+
+def _run(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
+    if args[0].is_cpu and not triton.knobs.runtime.interpret:
+        raise ValueError("a CPU tensor needs TRITON_INTERPRET=1, set before Triton is imported")
+    with np.errstate(all="ignore") if args[0].is_cpu else torch.cuda.device(args[0].device):
+        kernel[(programs,)](*args, **constants)
+
+
+def launch(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
+    """The first argument is a tensor, on the device to run on."""
+    # Left alone, NVIDIA's assembler spills registers so as to run more programs at once.
+    options = {"enable_fp_fusion": True, **({"maxnreg": 255} if NVIDIA else {})}
+    try:
+        _run(kernel, programs, *args, **constants, **options)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        cause = str(error).strip().splitlines()[-1:]
+        message = f"Triton {triton.__version__} failed on {kernel.__name__}: {''.join(cause)}"
+        raise KernelError(message, "triton") from error
+
+
+def power_of_two(size: int, least: int, most: int) -> int:
+    return min(most, max(least, 1 << (size - 1).bit_length()))
+
+
+def single_or_double(x: Tensor) -> torch.dtype:
+    return torch.float64 if x.dtype == torch.float64 else torch.float32
+
+
+class Tiling(NamedTuple):
+    """How the columns of (batch, rows, d) are cut. Narrow tables lie side by side in one tile."""
+
+    columns: int
+    tiles: int
+    flat: bool
+
+    @staticmethod
+    def of(x: Tensor, least: int, most: int) -> "Tiling":
+        batch, _, d = x.shape
+        flat = d < 8 and batch > 1
+        columns = power_of_two(batch * d if flat else d, least, most)
+        tiles = -(-batch * d // columns) if flat else batch * -(-d // columns)
+        return Tiling(columns, tiles, flat)
+
+
+@jit
+def tile_columns(
+    tile: Value, batch: Size, d: Size, COLUMNS: tl.constexpr, FLAT: tl.constexpr
+) -> Any:
+    """Each of a tile's columns: its table, its place there, and whether it exists."""
+    tile = tile.to(tl.int64)
+    if FLAT:
+        index = tile * COLUMNS + tl.arange(0, COLUMNS)
+        return index // d, index % d, index // d < batch
+    else:
+        each = (d + COLUMNS - 1) // COLUMNS
+        column = tile % each * COLUMNS + tl.arange(0, COLUMNS)
+        return tile // each + tl.zeros_like(column), column, column < d

@@ -1,0 +1,109 @@
+"""Each kernel's trial on a device, against plain PyTorch on a small problem with ragged tiles."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._errors import KernelError
+from .. import generator
+from ..interface import Backend, Matrix
+from ..portable import sketches as portable
+from ..portable.sketches import Span
+from . import dense, passes, rowwise, sketches, solve
+
+Pairs = Sequence[tuple[Tensor, Tensor]]
+_OFFSET = 2**40 + 3
+
+
+def _noise(*shape: int, stream: int = 0) -> Tensor:
+    bits = generator.child(stream, torch.arange(torch.Size(shape).numel()))
+    return generator.gaussian(bits, 0, torch.float64)[0].view(shape)
+
+
+def _multiply(kind: str, transpose: bool, dtype: torch.dtype) -> Pairs:
+    m, n = (32, 32) if kind == "hadamard" else (21, 75)
+    matrix, seed = Matrix(kind, m, 0.5, 3.0 if kind == "sparse" else 1.5, 1), torch.tensor(-7)
+    span, pairs = Span(n, _OFFSET * (kind != "hadamard"), transpose, _noise(n)), []
+    for batch, d in (2, 3), (1, 9):
+        x = _noise(batch, m if transpose else n, d).to(dtype)
+        expected = Backend().multiply(matrix, x.double(), seed, span)
+        pairs.append((sketches.multiply(matrix, x, seed, span), expected))
+    return pairs
+
+
+def _orlicz_scale(curve: Any, dtype: torch.dtype) -> Pairs:
+    like, seed, span = torch.ones(1, 1, 1, dtype=dtype), torch.tensor(-7), Span(300, _OFFSET, True)
+    draws = Backend().multiply(Matrix("exponential", 1, 1.0, stream=1), like.double(), seed, span)
+    theta = draws.new_full((), 0.3)
+    expected = curve.unit(theta) / curve.inverse(draws.flatten(), theta)
+    return [(dense.orlicz_scale(curve, 0.3, like, seed, span), expected)]
+
+
+def _passes(dtype: torch.dtype) -> Pairs:
+    A, (x, shift), (b, w) = (
+        _noise(1100, 5).to(dtype),
+        _noise(2, 6, stream=1),
+        _noise(2, 1100, stream=2),
+    )
+    shift[-1] = 0
+    table, full = passes.Table(A, shift, True, False), torch.cat([A, A[:, :1] ** 0], 1) - shift
+    r, span = b - full @ x, Span(1100, _OFFSET, False, w)
+    scores, sums = table.signs(x, b, w, (-0.5, 1.5), torch.ones_like(b).float())
+    return [
+        (table.times(x), full @ x),
+        (table.normal(x, b, w), torch.cat([w * r @ full, (w * r @ r)[None]])),
+        *zip(table.residuals(x, b, w), (r, w @ full), strict=True),
+        (scores, r),
+        (sums[:6], w * (r.sign() + 0.5) @ full),
+        (table.norms(x[:, None]), (full @ x).abs()),
+        (
+            table.sketch(5, _OFFSET, 8, 2, w),
+            portable.sparse(full[None], torch.tensor(5), 8, 2, span)[0],
+        ),
+    ]
+
+
+def _rows(curve: Any) -> Pairs:
+    (r, u, w), theta = _noise(3, 1100), torch.tensor(0.3, dtype=torch.float64)
+    loop, w = rowwise.over_rows(curve, 0.3, w.abs()), w.abs()
+    level = (w @ curve.value(r - u / 2, theta))[None]
+    slope = loop("expand", [r, curve.slope(r, theta), r], [0.0, 1.0, 0.0, 1.0])[1]
+    return [
+        (loop("along", [r, u], [0.5, 1.0, 0.0, 0.0])[0][:1], level),
+        (slope, curve.slope(r, theta)),
+    ]
+
+
+def _solve(method: str, curve: Any, width: int, ridged: bool) -> Pairs:
+    """The optimality conditions say what the portable solvers must find."""
+    n, d = 70, 3 if width == 16 else width // 2 + 1
+    A, b = _noise(1, n, d), _noise(1, 1, n, stream=1)
+    theta, blank = b.new_full((1, 1, 1), 2.0), b.new_zeros(1, d)
+    numbers = torch.cat([theta, 0 * theta, curve.limit(theta)], 2)
+    numbers = b.new_tensor([[[-1.0, 1.0]]]) if method == "interior_point" else numbers
+    tensors = A, b, torch.ones_like(b[0]), blank + ridged, blank, None, numbers, blank[:, 0] + 1e-12
+    stop = 1e-10, 100, False, ridged, 0.0, 20
+    x, dual, _, T, _, held, _ = solve.solve(method, curve, tensors, stop)
+    r = b - x @ A.mT
+    gram, pull = T.mT @ (A.mT @ A @ T + ridged * T), (r if dual is None else dual) @ A - ridged * x
+    pairs = [(gram, torch.eye(d).to(A)[None]), (1 + pull @ T, 1 + blank)]
+    if method == "interior_point":
+        pairs.append(((dual.clamp(-1, 1) * r).sum(), r.abs().sum()))
+    elif method == "newton":
+        conjugate = curve.conjugate(dual.clamp(-numbers[..., 2:], numbers[..., 2:]), theta)
+        pairs.append(((dual * r - conjugate).sum(), curve.value(r, theta).sum()))
+    if held is not None:
+        pairs.append((held.sort().values.double(), r.abs().argsort()[..., :d].sort().values))
+    return pairs
+
+
+def run(name: str, device: torch.device, *variant: Any) -> None:
+    """Raise `KernelError` unless the kernel agrees."""
+    with torch.device(device), torch.no_grad(), torch.autocast(device.type, enabled=False):
+        for found, expected in globals()[f"_{name}"](*variant):
+            tol = 1e-7 if found.dtype == torch.float64 else 1e-4
+            if not (found - expected).abs().max() <= tol * expected.abs().max():
+                what = " ".join(map(str, (name, *variant)))
+                raise KernelError(f"the Triton kernel for {what} is wrong on {device}", "triton")
