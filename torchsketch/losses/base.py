@@ -11,6 +11,7 @@ from .. import _inputs
 from .._inputs import Array
 from .._labels import by_name, check_row_order, column_names
 from .._nested import unnest, weigh
+from .._reads import is_assuming, usually
 from .._state import Versioned
 from .._transforms import full_precision, inspect
 from .form import Form
@@ -31,6 +32,8 @@ def _levels(name: str, value: Any) -> tuple[float, ...]:
 
 
 def check_weights(weights: Tensor, name: str = "weights") -> None:
+    if is_assuming() and usually(weights.nan_to_num(0, 0).abs() == weights):
+        return
     ends = (weights.amin(), weights.amax()) if weights.numel() else (0, 0)
     if not (float(ends[0]) >= 0 and float(ends[1]) < math.inf):
         _inputs.require(name, weights, (weights >= 0) & (weights < math.inf), "finite and >= 0")
@@ -85,9 +88,13 @@ class Loss(Versioned):
             return
         name, bound = self._parameter
         rule = "positive and finite" if bound == math.inf else f"strictly between 0 and {bound:g}"
+
+        def check(theta: Tensor) -> None:
+            if not usually(good := (theta > 0) & (theta < bound)):
+                _inputs.require(name, theta, good, rule)
+
         if isinstance(self.theta, Tensor):
-            theta = _inputs.as_tensor(name, self.theta)
-            inspect(lambda t: _inputs.require(name, t, (t > 0) & (t < bound), rule), theta)
+            inspect(check, _inputs.as_tensor(name, self.theta))
         elif not 0 < self.theta < bound:
             raise ValueError(f"{name} must be {rule}, got {self.theta}")
 

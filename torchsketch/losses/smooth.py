@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._reads import usually
 from .._shards import LOCAL, Shards
 from .._transforms import readable, tracked
 from ..backends import backend_for
@@ -90,8 +91,8 @@ class Norm(Form):
         unit = self.curve.unit(theta)
         for _ in range(3):
             level, pace = self._moments(r * (unit / guess), w, theta, shards)
-            guess = guess * (1 + (level - 1) / pace)
-            if (((level - 1).abs() < 1e-6) & (guess > 0)).all():
+            guess = guess.addcdiv(guess * (miss := level - 1), pace)
+            if usually((miss.abs() < 1e-6) & (guess > 0)):
                 return guess, pace / unit, True
         loss = self.value(r, w, theta, shards)
         return loss, self._moments(r * (unit / loss), w, theta, shards)[1] / unit, False
@@ -141,7 +142,7 @@ class Norm(Form):
         dual, kinked, loss, shards = known
         tip = None if kinked is None else shards.max(kinked.to(r.dtype)) > 0
         still = tip if loss is None else loss == 0 if tip is None else tip | (loss == 0)
-        if still is None or (readable(r) and not still.any()):
+        if still is None or (readable(r) and usually(~still)):
             return self._expand(r, w, theta, known)
         safe = r.where(~still, 1), w.where(~still, 1)
         score, curvature, pairs = self._expand(*safe, theta, Known(shards=shards))

@@ -14,6 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._reads import usually
 from .._shards import Shards
 from ..losses.form import uniform, weighted
 from ..problem.basis import kept_columns
@@ -136,11 +137,11 @@ def _lost_rank(
 def certify(problem: Problem, found: Solution, stopping: Stopping) -> tuple[Solution, bool]:
     """The solution with its loss, objective and gap; and whether any member is over `tol`."""
     table, T = problem.table, found.basis
-    if deficient := int(found.rank.min()) < T.shape[-1]:
+    if deficient := not usually(found.rank == T.shape[-1]):
         T = T * (kept := kept_columns(T, found.rank))
     judge, e, scores = (_squares if found.dual is None else _general)(problem, found, T)
     loss, objective, gap = judge(None)
-    if failed := deficient or not float(gap.max()) <= stopping.tol:
+    if failed := deficient or not usually(gap <= stopping.tol):
         doubtful, y = ~(gap <= stopping.tol), scores() if deficient else None
         doubtful = doubtful | ~kept[..., -1:] if deficient else doubtful
         for step in dict.fromkeys([1 + table.all_rows // SAMPLE, 1]):

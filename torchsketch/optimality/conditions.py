@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from .._reads import usually
 from .._transforms import readable, tracked
 from ..losses.form import Expansion, Known
 from ..problem.basis import cholesky_solve, identity, kept_columns
@@ -30,7 +31,8 @@ FLAT = 256 * EPS
 def _inverse(H: Tensor, top: Tensor) -> Callable[[Tensor], Tensor]:
     """H^+. A direction with no curvature, where the optimum is not unique, does not move."""
     (L, failed), flat, null = torch.linalg.cholesky_ex(H), FLAT * top[..., 0], None
-    if not readable(H) or (failed.any() | (L.diagonal(dim1=-2, dim2=-1) ** 2 < 100 * flat).any()):
+    doubtful = (L.diagonal(dim1=-2, dim2=-1) ** 2 < 100 * flat) | (failed != 0)[..., None]
+    if not (readable(H) and usually(~doubtful)):
         curvatures, directions = torch.linalg.eigh(H.detach().nan_to_num(0, 0, 0))
         null = directions * (curvatures < flat)[..., None, :] @ directions.mT
         L = torch.linalg.cholesky_ex(H + top * null).L

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from .._reads import is_assuming, usually
 from ..losses.form import Expansion
 from ..problem.basis import kept_columns, pivots
 from ..problem.problem import Problem
@@ -22,12 +23,13 @@ SIGNAL = 1e-4
 
 def _independent(Q: Tensor, nearness: Tensor) -> Tensor:
     """Rows (B, d) that span all those of Q (B, n, d) at a kink, and then -1s."""
-    d, most = Q.shape[2], max(1, int((nearness > 1).sum(1).max()))
+    (_, n, d), counts = Q.shape, (nearness > 1).sum(1)
+    most = min(n, d) if is_assuming() and usually(counts <= d) else max(1, int(counts.max()))
     near, index = nearness.topk(most)
     columns = normalize(Q.take_along_dim(index[..., None], 1), dim=2, eps=1e-300).mT
     columns, index = columns * (near > 1)[:, None], index.masked_fill(near <= 1, -1)
     sizes = None if most > d else torch.linalg.qr(columns, mode="r").R.diagonal(dim1=1, dim2=2)
-    if sizes is None or ((sizes.abs() < INDEPENDENT) & (index >= 0)).any():
+    if sizes is None or not usually((sizes.abs() >= INDEPENDENT) | (index < 0)):
         order, count = pivots(columns, INDEPENDENT, min(most, d))
         index = index.gather(1, order).masked_fill(~kept_columns(columns, count)[:, 0], -1)
     return pad(index, (0, d - most), value=-1)
@@ -72,6 +74,6 @@ def land(problem: Problem, found: Solution, tips: bool) -> Solution:
             dual = torch.where(moving & (w > 0), (score - force) / w, dual)
         found = found._replace(x=torch.where(moving, found.x + step, found.x), dual=dual)
         moving &= (step @ inverse).norm(dim=-1, keepdim=True) > SETTLED[form.curved] * size
-        if not moving.any():
+        if (not moving.any()) if form.curved else usually(~moving):
             break
     return found

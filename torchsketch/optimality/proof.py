@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._reads import kept, usually
 from ..losses.smooth import TIP, Norm
 from ..problem.problem import Problem
 from ..problem.solution import Solution, Solver, Stopping
@@ -32,7 +33,7 @@ def finish(problem: Problem, found: Solution, stopping: Stopping, near: Any = No
     for tips in (True, False):
         landed, failed = certify(problem, land(problem, found, tips), stopping)
         good = (gaps(landed) <= stopping.tol) & (near is None or near(landed.x)) & ~done
-        if tips and not failed and good.all():
+        if tips and not failed and usually(good):
             return landed
         if tips:
             found = certify(problem, found, stopping)[0]
@@ -55,7 +56,7 @@ def _local(problem: Problem, found: Solution) -> Solution:
 
 def _settled(problem: Problem, found: Solution, stopping: Stopping) -> tuple[Solution, bool]:
     """Certify, and land the members that rest at kinks not yet known, or that fell short."""
-    table, chosen = problem.table, torch.ones_like(found.iterations, dtype=torch.bool)
+    table = problem.table
     if found.held is not None or not problem.form.kinked:
         found, failed = certify(problem, found, stopping) if found.gap is None else (found, False)
         assert found.loss is not None and found.objective is not None and found.gap is not None
@@ -63,14 +64,18 @@ def _settled(problem: Problem, found: Solution, stopping: Stopping) -> tuple[Sol
         pulled = isinstance(problem.form, Norm) and problem.ridge is not None  # Perhaps to its tip.
         if not (failing or pulled) or table.all_rows * table.width > DENSE_ENTRIES:
             return found, failed
-        at_tip = (found.loss[..., 0] < TIP * found.objective) & pulled
-        chosen = (found.gap > stopping.tol) & failing | at_tip
-    if len(index := chosen.flatten().nonzero()[:, 0]):
-        part = found.members(index)
-        dual = None if part.dual is None else table.shards.gather(part.dual, -1)
-        part = finish(problem.members(index), part._replace(dual=dual), stopping)
-        found = found.replacing(index, _local(problem, part))
-    return found, bool((gaps(found) > stopping.tol).any())
+        chosen = found.loss[..., 0] < TIP * found.objective if pulled else found.gap > stopping.tol
+        chosen = chosen | (found.gap > stopping.tol) if failing else chosen
+        if usually(~chosen):
+            return found, failed and bool((gaps(found) > stopping.tol).any())
+        index = chosen.flatten().nonzero()[:, 0]
+    else:
+        index = torch.arange(found.iterations.numel(), device=found.x.device)
+    part = found.members(index)
+    dual = None if part.dual is None else table.shards.gather(part.dual, -1)
+    part = finish(problem.members(index), part._replace(dual=dual), stopping)
+    found = found.replacing(index, _local(problem, part))
+    return found, not usually(~(gaps(found) > stopping.tol))
 
 
 def prove(
@@ -81,7 +86,7 @@ def prove(
     Solvers get it dense, except the first of a `tall` one.
     """
     given = problem if tall else problem.dense()
-    found, failed = _settled(given, solvers[0](given, stopping), stopping)
+    found, failed = _settled(given, kept(lambda: solvers[0](given, stopping)), stopping)
     affordable = given.table.all_rows * given.table.width <= DENSE_ENTRIES or not tall
     for solver in solvers[1:] if stopping.rescue and affordable else []:
         if not failed:

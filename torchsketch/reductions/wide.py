@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
+from .._reads import never, usually
 from .._transforms import deferred, opaque, pullback, some, tracked
 from ..losses.smooth import Squares
 from ..problem.basis import identity
@@ -95,9 +96,8 @@ def _mixing(problem: Problem, stopping: Stopping) -> list[Any]:
     L, failed = torch.linalg.cholesky_ex(K)
     M = solve_triangular(L.mT, identity(L), upper=True) * kept[:, None]
     condition = (M.square().sum(2) * (squares + floor / n)).sum(1)
-    if (
-        (failed == 0) & (condition < (1 / (n * stopping.noise**2) if stopping.noise else 1e8))
-    ).all():
+    worst = 1 / (n * stopping.noise**2) if stopping.noise else 1e8
+    if usually((failed == 0) & (condition < worst)):
         return [M, squares.sqrt(), False]
     # Rank is decided as for any table, on columns of unit length.
     blocks = columns.constants()
@@ -178,7 +178,7 @@ def solve(given: Problem, stopping: Stopping, fit: Solver, second_order: bool) -
     # Q misses A's rows by the rounding of A^T M. That moves x, and the objective by its square.
     size = x.detach()[..., : problem.counted].norm(dim=2).clamp_min(1e-300)
     error = EPS * (z.detach() @ M.mT * norms[:, None]).norm(dim=2) / size
-    if problem.counted <= SQUARE_COLUMNS[1] and some(error > 1e-9):
+    if problem.counted <= SQUARE_COLUMNS[1] and not never(error > 1e-9):
         return None
     rank = found.rank if ridge is None else torch.full_like(found.rank, problem.table.width)
     assert found.gap is not None

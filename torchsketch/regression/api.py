@@ -2,21 +2,25 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._inputs import Array
-from .._shards import LOCAL, Shards
+from .._reads import assuming
+from .._shards import LOCAL
 from .._transforms import eager, exact_arithmetic
+from ..backends import backend_for
 from ..losses import L2, Loss
 from ..problem.solution import Progress
 from ..reductions.sketch import reduce
+from ..reductions.tall import strategy
 from ..sampling import Coreset
 from ..sketches import Sketch
 from .exact import optimise
 from .fit import Fit
 from .fused import fit_fused
 from .options import Constraints, Options
-from .reading import Data, admit, pose
+from .reading import Data, Posed, admit, pose
 from .result import blank_fit, report
 from .sharded import admit_together
 
@@ -80,25 +84,43 @@ def regress(
 def run(A: Array, b: Array, weights: Array, options: Options, group: Any = None) -> Fit:
     """The pipeline."""
     given = A, b, weights, options
-    data, batch, options, shards = admit(*given) if group is None else admit_together(group, *given)
-    fit = blank_fit(data, batch)
-    fit = fit or (fit_fused(data, batch, options, _steps) if group is None else None)
-    return fit or _steps(data, batch, options, shards, True)
+
+    def begin() -> Fit | tuple[Data, Posed, Options]:
+        admitted = admit(*given) if group is None else admit_together(group, *given)
+        data, batch, checked, shards = admitted
+        fit = blank_fit(data, batch)
+        fit = fit or (fit_fused(data, batch, checked, _steps) if group is None else None)
+        if fit is not None:
+            return fit
+        with exact_arithmetic(data.b.device):
+            return data, pose(data, checked, batch, shards), checked
+
+    begun = assuming(_remote(A) if group is None else None, begin)
+    return begun if isinstance(begun, Fit) else _fit(*begun, True)
 
 
-def _steps(
-    data: Data,
-    batch: tuple[int, ...],
-    options: Options,
-    shards: Shards = LOCAL,
-    whole: bool = False,
-) -> Fit:
-    """Failures are reported only for the `whole` of the caller's data."""
-    stopping = options.stopping(data.dtype, data.precision)
+def _remote(A: Array) -> torch.device | None:
+    """A's device, if reading from it is costly."""
+    return A.device if isinstance(A, Tensor) and not backend_for(A).on_host else None
+
+
+def _steps(data: Data, batch: tuple[int, ...], options: Options) -> Fit:
+    """The fit of a part of the caller's data."""
     with exact_arithmetic(data.b.device):
-        posed = pose(data, options, batch, shards)
-        small, lift, inner = reduce(
-            posed.problem, options.sketch, posed.weights, optimise, stopping
-        )
+        return _fit(data, pose(data, options, batch, LOCAL), options, False)
+
+
+def _fit(data: Data, posed: Posed, options: Options, whole: bool) -> Fit:
+    """Failures are reported only for the `whole` of the caller's data."""
+    problem, stopping = posed.problem, options.stopping(data.dtype, data.precision)
+
+    def finish() -> Fit:
         found = lift(optimise(small, inner, options))  # Solve, certify and differentiate.
         return report([data], posed, found, options._replace(tol=stopping.tol), whole)
+
+    with exact_arithmetic(data.b.device):
+        small, lift, inner = reduce(problem, options.sketch, posed.weights, optimise, stopping)
+        # Only a direct solve is cheap to finish a second time.
+        indirect = small is not problem or options.conic or problem.table.shards.group is not None
+        repeatable = not (indirect or options.progress or strategy.is_tall(problem))
+        return assuming(_remote(problem.b) if repeatable else None, finish)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._errors import MAX_CVXPY_ENTRIES, MAX_CVXPY_ROWS, check_limit
+from .._reads import is_assuming, usually
 from .._transforms import opaque, tracked
 from ..losses.form import uniform
 from ..losses.piecewise import HINGE, Linear, Maximum
@@ -38,11 +39,22 @@ _SOLVERS: dict[type, list[Solver]] = {
 """Each family's solvers, fastest first. The smooth families have `direct` and `smoothing`."""
 
 
-def _summary(found: Solution, whitened: bool = False) -> Shortcuts:
+def _summary(found: Solution, whitened: bool = False, ridged: bool = False) -> Shortcuts:
     rank, width = found.rank, found.basis.shape[-1]
+    held = None if ridged else found.held  # Under a ridge, a vertex is not usual.
+    if is_assuming() and usually(rank == width) and (held is None or usually(held >= 0)):
+        return Shortcuts(True, held is not None, whitened, False, width)
     spare = rank if found.held is None else (found.held < 0).sum(-1) + rank[:, None] - width
     least, loose = torch.stack([rank.min(), spare.abs().max()]).tolist()
     return Shortcuts(least == width, found.held is not None and not loose, whitened, False, least)
+
+
+def _uneven(problem: Problem) -> bool:
+    """Allowing for that in the backward pass costs a GPU less than asking."""
+    if uniform(w := problem.w) or is_assuming():
+        return not uniform(w)
+    peak = problem.table.shards.max
+    return bool((peak(w) * peak(torch.where(w > 0, 1 / w, 0))).max() > 1e6)
 
 
 def _own(problem: Problem, stopping: Stopping) -> Solution:
@@ -58,11 +70,9 @@ def _own(problem: Problem, stopping: Stopping) -> Solution:
         stacks = isinstance(given.form, Sum) or given.form is HINGE  # No tall strategy takes these.
         tall = not stacks and strategy.is_tall(given)
         found = prove(given, [strategy.solve] * tall + solvers, stopping, tall)
-        known = _summary(found, isinstance(given.form, Squares) and not tall)
-        if not uniform(w := given.w):
-            peak = given.table.shards.max
-            spread = peak(w) * peak(torch.where(w > 0, 1 / w, 0))
-            known = replace(known, uneven=bool(spread.max() > 1e6))
+        squares = isinstance(given.form, Squares)
+        known = _summary(found, squares and not tall, given.ridge is not None)
+        known = replace(known, uneven=_uneven(given))
         suspect = not known.full_rank and stopping.data_eps > EPS and not uniform(given.w)
         return [*found, known, suspect and bool(found.gap.isinf().any())]  # type: ignore[union-attr]
 

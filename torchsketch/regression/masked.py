@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .. import _inputs
 from .._labels import Names
+from .._reads import is_assuming, usually
 from .._transforms import inspect, some
 from ..problem.sparse import SparseRows
 
@@ -22,6 +23,9 @@ def set_aside(A: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, bo
 
     Such a table would hide a bad row that has weight, so that row's targets become NaN instead.
     """
+    assumed = is_assuming() and A.layout == torch.strided
+    if assumed and usually((A.detach().sum() + b.detach().sum()) * 0 == 0):
+        return b, weights, False
     if not some(idle := weights == 0):
         return b, weights, False
     in_A, in_b = _spoilt_rows(A), ~b.isfinite()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._errors import warn
 from .._inputs import at_least_single
+from .._reads import usually
 from .._transforms import deferred, inspect, opaque, readable, tracked, with_value
 from ..problem.solution import Solution
 from . import sharded
@@ -46,7 +47,7 @@ def review(data: Sequence[Data], gap: Tensor, options: Options) -> None:
     tol, check_finite = options.tol or 0.0, options.check_finite
 
     def judge(gap: Tensor) -> None:
-        if float(gap.max()) <= tol:
+        if usually(gap <= tol):
             return
         for table in data if check_finite and plain else []:
             table.require_finite()
@@ -68,15 +69,16 @@ def _rounded(x: Tensor, dtype: torch.dtype) -> Tensor:
     """x as `dtype` will hold it."""
 
     def check(x: Tensor, narrow: Tensor) -> None:
-        if narrow.isinf().any() and (lost := x[narrow.isinf() & x.isfinite()]).numel():
+        if not usually(~narrow.isinf()) and (lost := x[narrow.isinf() & x.isfinite()]).numel():
             raise ValueError(
                 f"the fit has a coefficient of {float(lost[0]):.3g}, which {dtype} cannot hold; "
                 "rescale the data, or pass b in a wider type"
             )
 
-    if dtype != x.dtype:
-        inspect(check, x, x.to(dtype))
-    return x.to(dtype).to(x.dtype)
+    if dtype == x.dtype:
+        return x
+    inspect(check, x, narrow := x.to(dtype))
+    return narrow.to(x.dtype)
 
 
 def report(
