@@ -79,6 +79,8 @@ class Shards:
 
     def peak(self, v: Tensor) -> Tensor:
         """`max` of the absolute entries, without a copy of them."""
+        if self.group is None and 0 < v.numel() <= (2**16 if v.is_cpu else torch.inf):
+            return cast(Tensor, torch.linalg.vector_norm(v, torch.inf, -1, True))  # Slow on a CPU.
         return self.max(v.amax(-1, True).abs().maximum(v.amin(-1, True).abs()) if v.numel() else v)
 
     def same(self, tensor: Tensor) -> Tensor:

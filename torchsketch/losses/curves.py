@@ -127,7 +127,7 @@ class CappedPower(Power):
         return torch.where(inner <= theta, inner, outer)
 
     def limit(self, theta: Tensor) -> Tensor:
-        return theta ** (self.p - 1)
+        return theta if self.regular else theta ** (self.p - 1)
 
     def cone(self, size: Any, s: Any, cones: Any) -> Any:
         """Split the size into a part that pays the power and a part that pays the slope."""

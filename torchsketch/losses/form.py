@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._shards import LOCAL, Shards
-from .._transforms import tracked
+from .._transforms import readable, tracked
 from .curves import Curve, Power
 
 Pair = tuple[Tensor, Any]
@@ -33,6 +33,8 @@ def root(w: Tensor, p: float = 2.0) -> Tensor:
     """w^(1 / p), with a finite gradient at 0. A uniform w stays uniform."""
     if uniform(w):
         return (w[..., :1] ** (1 / p)).expand_as(w)
+    if readable(w) and not tracked(w):
+        return w ** (1 / p)
     return w.masked_fill(w == 0, 1) ** (1 / p) * (w > 0)
 
 
@@ -83,6 +85,10 @@ class Form:
     def p(self) -> float | None:
         """p, if this is an Lp norm."""
         return None
+
+    def at(self, theta: float) -> "Form":
+        """For use with this theta alone, which may save work."""
+        return self
 
     def weights(self, w: Tensor, shards: Shards = LOCAL) -> Tensor:
         """The caller's weights, as the other methods take them."""

@@ -1,6 +1,7 @@
 """The families that a smooth curve f makes: least squares, sums of f, and Orlicz norms."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -10,8 +11,8 @@ from .._reads import usually
 from .._shards import LOCAL, Shards
 from .._transforms import readable, tracked
 from ..backends import backend_for
-from .curves import Power
-from .form import Expansion, Form, Known, Pair, root, weighted
+from .curves import Curve, Power
+from .form import Expansion, Form, Known, Pair, root, uniform, weighted
 
 CURVATURE_RANGE = 1e-8, 1e10
 """For curves whose f'' reaches 0 or infinity at r = 0: the bounds on it, over its typical value.
@@ -46,9 +47,24 @@ class Smooth(Form):
         return Expansion(slope, w * bend)
 
 
+@functools.lru_cache(256)
+def _unit(curve: Curve, theta: float) -> float:
+    return float(curve.unit(torch.tensor(theta, dtype=torch.float64, device="cpu")))
+
+
 @dataclass(frozen=True)
 class Norm(Form):
     """f^-1(1) sigma, where sum w f(r / sigma) = 1."""
+
+    fixed_unit: float | None = field(default=None, compare=False, kw_only=True)
+
+    def at(self, theta: float) -> Form:
+        fixed = self.curve.traceable  # A user's function may change.
+        return replace(self, fixed_unit=_unit(self.curve, theta)) if fixed else self
+
+    def unit(self, theta: Tensor) -> Any:
+        """f^-1(1), as a tensor or a number."""
+        return self.fixed_unit or self.curve.unit(theta)
 
     @property
     def p(self) -> float | None:
@@ -61,6 +77,10 @@ class Norm(Form):
         _, _, guess, shards = known
         if guess is not None and not (self.p or tracked(r, w, theta)):
             return torch.as_tensor(self._near(r, guess, w, theta, shards)[0])
+        if self.p and readable(r) and not tracked(r, w):
+            size = r.abs() if uniform(w) else r.abs().mul(w > 0)
+            top = shards.max(size).clamp_min(torch.finfo(r.dtype).tiny)
+            return top * weighted(w, (size / top).pow_(self.p), shards) ** (1 / self.p)
         # Scale to [-1, 1] against overflow. A zero vector is swapped for one that is safe to
         # differentiate, and the factor `top` then makes the value and its gradient zero.
         top = shards.max(r.detach().abs() * (w > 0))
@@ -71,7 +91,7 @@ class Norm(Form):
         if self.p:
             powers = self.p * weighted(w, self.curve.value(z, theta), shards)
             return top * powers.masked_fill(zero, 1) ** (1 / self.p)
-        w, unit = torch.where(zero, 1.0, w), self.curve.unit(theta)
+        w, unit = torch.where(zero, 1.0, w), self.unit(theta)
         if guess is None:
             sigma = self._root(z.detach(), w.detach(), theta.detach(), shards)
         else:
@@ -88,9 +108,9 @@ class Norm(Form):
 
     def _near(self, r: Tensor, guess: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Any:
         """The norm of constants from a `guess`, its pace over f^-1(1), and if that was close."""
-        unit = self.curve.unit(theta)
+        unit = self.unit(theta)
         for _ in range(3):
-            level, pace = self._moments(r * (unit / guess), w, theta, shards)
+            level, pace = self._moments(r / (guess / unit), w, theta, shards)
             guess = guess.addcdiv(guess * (miss := level - 1), pace)
             if usually((miss.abs() < 1e-6) & (guess > 0)):
                 return guess, pace / unit, True
@@ -119,12 +139,11 @@ class Norm(Form):
         if self.p:
             size = Norm(Power(self.p / (self.p - 1))).value(dual, w, theta, shards)
             return self.value(r, w, theta, shards), 1 / size.clamp_min(1)
-        curve, unit = self.curve, self.curve.unit(theta)
+        curve, unit = self.curve, self.unit(theta)
         steepest = curve.limit(theta) / shards.peak(dual)
 
         def factor(k: Tensor) -> Tensor:
-            """For any k > 0, the dual norm is at most (1 + sum w f*(k dual)) / (k unit)."""
-            k = torch.minimum(k, steepest)
+            """The dual norm is at most (1 + sum w f*(k dual)) / (k unit), for any feasible k."""
             total = weighted(w, curve.conjugate(k * dual, theta), shards)
             return (k * unit / (1 + total)).nan_to_num(0)
 
@@ -133,7 +152,7 @@ class Norm(Form):
         found = factor(k := torch.minimum(k.nan_to_num(1, 1), steepest))
         if not good and (found < 0.99).any():  # At the tip, r says nothing of the best k.
             for ratio in (2.0 ** (sign * 2.0**-j) for j in range(-3, 8) for sign in (1, -1)):
-                trial = factor(k * ratio)
+                trial = factor(torch.minimum(k * ratio, steepest))
                 k, found = torch.where(trial > found, k * ratio, k), torch.maximum(trial, found)
         return loss, found.clamp_max(1)
 
@@ -155,7 +174,7 @@ class Norm(Form):
         _, _, loss, shards = known
         if loss is None or torch.is_grad_enabled() or tracked():
             loss = self.value_near(r, w, theta, known)
-        unit = self.curve.unit(theta)
+        unit = self.unit(theta)
         z = r * shards.share(unit / loss)
         slope, bend, _ = Smooth(self.curve).expand(z, w, theta, Known(shards=shards))
         # Implicit differentiation of sum w f(r / sigma) = 1 gives the gradient g = w f'(z) / pace,

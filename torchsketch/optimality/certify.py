@@ -86,13 +86,16 @@ def _general(problem: Problem, found: Solution, T: Tensor) -> Judged:
     even = uniform(w) and table.n > 0  # Then the one weight multiplies the sums instead.
     r, e = residuals_and_pull(table, x, b, y := dual if even else w * dual)
     if not even:
-        r, dual = r.mul_(w > 0), dual * (w > 0)
+        r, dual = r.mul_(live := w > 0), dual * live
     e, rows = shards.total(e * w[..., :1] if even else e), problem.row_scale()[:, None]
-    e = e if ridge is None else e - 2 * ridge[:, None] * x
+    if ridge is not None:
+        penalty = problem.penalty(x)
+        e = e.addcmul(ridge[:, None], x, value=-2)
     # In the basis, x* - x is as long as the change in the scaled residuals. A better fit has no
     # larger a sum of their sizes, near enough, and that sum is at most sqrt(n) times their norm.
-    scale, scaled = (rows[..., :1] ** 2, r) if even else (None, rows * rows * r)
-    distance = (_dot(scale, scaled, r, shards) * (4 * table.all_rows)).sqrt()
+    scaled = r if even else rows * r
+    distance = _dot(None, scaled, scaled, shards).sqrt() * (2 * table.all_rows**0.5)
+    distance = distance * rows[..., :1] if even else distance
 
     def judge(peaks: Tensor | None) -> Verdict:
         left, slack, noise = r, None, None
@@ -109,13 +112,18 @@ def _general(problem: Problem, found: Solution, T: Tensor) -> Judged:
         if ridge is None:
             hidden = _miss(e, T, slack) * distance
         else:
-            penalty, short = problem.penalty(x), 0 if factor is None else 1 - factor
-            value, bound = loss + penalty, bound + penalty * (1 - short * short)
+            value, bound, cost = loss + penalty, bound + penalty, e.square() / (4 * ridge[:, None])
+            if factor is not None:
+                short = 1 - factor
+                bound, cost = (
+                    bound.addcmul(penalty, short**2, value=-1),
+                    cost.addcmul(short, (e * x).abs()),
+                )
             # The ridge can take up an entry of e instead, at a cost of second order.
-            reach = distance + 3 * value.sqrt()
-            cost = e * e / (4 * ridge[:, None]) + short * (e * x).abs()
+            reach = distance.add(value.sqrt(), alpha=3)
             taken = cost < e.abs() * T.norm(dim=-1)[:, None] * reach
-            hidden = _miss(e * ~taken, T, slack) * reach + cost.where(taken, 0).sum(-1, True)
+            hidden = cost.where(taken, 0).sum(-1, True)
+            hidden = hidden.addcmul(_miss(e.masked_fill(taken, 0), T, slack), reach)
             hidden = torch.minimum(hidden, _miss(e, T, slack) * reach)
         noise = None if noise is None else noise + ROUNDING * value
         return loss, value, relative_gap(value - bound + hidden, value, noise)

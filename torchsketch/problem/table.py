@@ -121,19 +121,24 @@ class Table:
         Also returns a level (G, k, 1) to take from b. It is the least in size of those rows'
         targets, or 0 if their signs differ, so that no outlier can cost the others their digits.
         """
-        index = torch.arange(0, self.all_rows, -(-self.all_rows // 17), device=w.device)
-        index = index.expand(len(w), -1)
-        counted = self.pick_from(w.detach(), index)[:, None] > 0
-        targets = self.pick_from(b.detach(), index[:, None])
+        step, whole = -(-self.all_rows // 17), self.shards.group is None
+        index = torch.arange(0, self.all_rows, step, device=w.device).expand(len(w), -1)
+
+        def sample(v: Tensor) -> Tensor:
+            return v.detach()[..., ::step] if whole else self.pick_from(v.detach(), index[:, None])
+
+        counted, targets = sample(w[:, None]) > 0, sample(b)
         low = targets.where(counted, torch.inf).amin(2, keepdim=True)
         high = targets.where(counted, -torch.inf).amax(2, keepdim=True)
-        level = (low.clamp_min(0) + high.clamp_max(0)).nan_to_num(0, 0, 0)
+        level = high.clamp_max(0).maximum(low).nan_to_num(0, 0, 0)
         if self.pattern is not None:
             return replace(self, intercept=True), level
         if self.d > self.all_rows:  # Then even 17 rows may be most of the table.
             first = counted[:, 0].to(torch.uint8).argmax(1, keepdim=True)
             index, counted = index.gather(1, first), counted.gather(2, first[:, None])
-        rows = self.holding(self.values.detach(), None).pick(index)
+        table = self.holding(self.values.detach(), None)
+        sliced = whole and self.d <= self.all_rows
+        rows = table._finish(table.values[:, ::step]) if sliced else table.pick(index)
         # A median that skips the rows without weight, as sorting can give on any device.
         ordered = torch.where(counted.mT, rows, torch.inf).sort(1).values
         shift = ordered.take_along_dim(counted.sum(2, keepdim=True) // 2, 1)[:, 0]
@@ -201,7 +206,8 @@ class Table:
             return out + x[..., -1:] if self.intercept else out
         if self.plain:
             return x @ self.values.mT
-        return torch.cat([x @ block.mT for _, block in self.blocks()], -1)
+        parts = [x @ block.mT for _, block in self.blocks()]
+        return torch.cat(parts, -1) if len(parts) > 1 else parts[0]
 
     def peaks(self, w: Tensor, step: int = 1) -> Tensor:
         """Each column's largest size (G, 1, width), over every `step`-th row that has weight."""

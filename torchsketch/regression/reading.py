@@ -218,4 +218,5 @@ def pose(data: Data, options: Options, batch: tuple[int, ...], shards: Shards | 
         value = ridge.to(b.device).to(dtype) if isinstance(ridge, Tensor) else b.new_full((), ridge)
         penalty = pad(flatten(value, batch, 0)[:, None].expand(-1, table.d), (0, int(intercept)))
     b = b if level is None else b - level
-    return Posed(Problem(loss.form, table, b, w, theta, penalty, table.d), given, weights, level)
+    form = loss.form if isinstance(loss.theta, Tensor) else loss.form.at(loss.theta)
+    return Posed(Problem(form, table, b, w, theta, penalty, table.d), given, weights, level)

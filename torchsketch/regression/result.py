@@ -104,10 +104,10 @@ def report(
         if posed.level is not None and dtype != x.dtype:
             moved = posed.level - offset(coef)
             rest = _rounded(rest + moved, dtype) - moved
-        rounded = torch.cat([coef, rest], -1)
+        rounded = torch.cat([coef, rest], -1) if rest.shape[-1] else coef
         objective = opaque(lambda *given: [evaluate(*given)], rounded, loss, *problem.tensors)[0]
         # A sample may have missed a row that is not finite.
-        gap, rounded = gap + 0 * objective, rounded + 0 * objective[..., None]
+        gap, rounded = gap + (poison := 0 * objective), rounded + poison[..., None]
         returned = with_value(rounded, x) if tracked(x) else rounded
     # Rounding would move a residual off its kink, so derivatives are taken at the optimum itself.
     objective = deferred(objective, evaluate, x, loss, *problem.tensors)
@@ -115,8 +115,9 @@ def report(
         returned, objective = sharded.replicated(shards, returned, objective)
         gap = shards.same(gap)
     coef = returned[..., :d]
-    intercept = returned.detach()[..., :1].abs() * 0
-    if posed.level is not None:
+    if posed.level is None:
+        intercept = returned.detach()[..., :1].abs() * 0
+    else:
         intercept = returned[..., d:] + (posed.level - offset(coef))
     if whole:
         review(data, gap, options)

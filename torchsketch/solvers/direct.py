@@ -39,7 +39,8 @@ def solve(problem: Problem, stopping: Stopping, start: Tensor | None = None) -> 
         numbers = torch.cat(form.slopes(theta), -1)
     elif not isinstance(form, Squares):
         method, patience = "newton", newton.PATIENCE
-        unit = form.curve.unit(theta) if isinstance(form, Norm) else torch.zeros_like(theta)
+        unit = form.unit(theta) if isinstance(form, Norm) else 0.0
+        unit = unit if isinstance(unit, Tensor) else torch.full_like(theta, unit)
         knee = torch.full_like(theta, torch.inf) if form.p else theta
         numbers = torch.cat([knee, unit, form.curve.limit(theta)], -1)
     blank = b.new_zeros(count, d)
