@@ -51,7 +51,7 @@ class Triton(Backend):
 
     def _trusts(self, like: Tensor, name: str, *variant: Any) -> bool:
         """Try a kernel on first use. That reads values, so not while a CUDA graph is captured."""
-        key = like.device, name, *variant
+        key = like.device, torch.are_deterministic_algorithms_enabled(), name, *variant
         if key not in self.tried:
             if like.is_cuda and torch.cuda.is_current_stream_capturing():
                 return False
@@ -76,7 +76,9 @@ class Triton(Backend):
         return _load("dense").orlicz_scale(curve, theta, like, seed.to(like.device), span)
 
     def passes(self, A: Tensor, shift: Tensor | None, intercept: bool, gaps: bool) -> Any:
-        if A.shape[1] >= MOST_PASS_COLUMNS or not len(A) or not self._trusts(A, "passes", A.dtype):
+        if A.shape[1] >= MOST_PASS_COLUMNS or not len(A):
+            return None
+        if not self._trusts(A, "passes", A.dtype):
             return None
         return _load("passes").Table(A, shift, intercept, gaps)
 

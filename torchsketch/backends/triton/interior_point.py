@@ -1,6 +1,7 @@
 """`solvers/interior_point.py` with one program a problem. See there for the method.
 
-`work` has the targets and the scales, then u, v, s and t, then the steps in u, v and y.
+`work` has the targets and the scales, then u, v, s and t, then the steps in u, v and y, then r. Rows
+near a kink magnify r's rounding, so every pass of an iteration must see the same r.
 """
 
 from typing import Any
@@ -11,7 +12,7 @@ from .language import Pointer, Size, Value, double, jit, varying
 from .linalg import EPS, INF, add_gram, divide, dot, inverse_factor, pull, rows_of, times
 from .member import begin, end, square, started, typical
 
-VECTORS = 9
+VECTORS = 10
 
 
 @jit
@@ -33,7 +34,7 @@ def _keep(
 
 @jit
 def _direction(
-    Q: Pointer, work: Pointer, z: Value, dz: Value, mu: Value, n: Size, d: Size,
+    Q: Pointer, work: Pointer, dz: Value, mu: Value, n: Size, d: Size,
     CORRECTING: tl.constexpr, ROWS: tl.constexpr, D: tl.constexpr,
 ) -> Any:  # fmt: skip
     """Store the steps in u, v and y. Returns the largest shares that they use of u, v and s, t."""
@@ -45,7 +46,7 @@ def _direction(
         if CORRECTING:
             above, below = _targets(steps, n, row, exists, mu, s, t)
             tl.debug_barrier()
-        h = tl.load(work + row, exists, 0.0) - times(tile, z + dz) - above + below
+        h = tl.load(steps + n + n + n + row, exists, 0.0) - above + below - times(tile, dz)
         dy = h * s * t / (u * t + v * s)
         du, dv = above + u * (dy / s - 1), below - v * (dy / t + 1)
         _keep(work, n, 6, row, exists, du, dv)
@@ -128,7 +129,7 @@ def interior_point_kernel(
     b_down: Size, scale_step: Size, scale_down: Size, ROWS: tl.constexpr, D: tl.constexpr,
 ) -> None:  # fmt: skip
     member = tl.program_id(0).to(tl.int64)
-    table, work, duals = member // k, work + member * 9 * n, duals + member * n
+    table, work, duals = member // k, work + member * 10 * n, duals + member * n
     Q, b = Q + table * n * d, b + table * b_step + member % k * b_across
     low, high = tl.load(numbers + 2 * member), tl.load(numbers + 2 * member + 1)
     rank, steps = tl.load(ranks + table).to(tl.int32), work + 6 * tl.cast(n, tl.int64)
@@ -163,6 +164,7 @@ def interior_point_kernel(
             _keep(work, n, 4, row, exists, s, t)
             target = tl.load(work + row, exists, 0.0)
             r, weight = target - times(tile, z), s * t / (u * t + v * s)
+            tl.store(steps + n + n + n + row, r, exists)
             H, g = add_gram(tile, weight, H), g + pull(tile, high - s + weight * r)
             value, slack = (
                 value + dot(r, tl.where(r < 0, low, high)),
@@ -183,9 +185,9 @@ def interior_point_kernel(
             )
             level = slack / (tl.where(ridged != 0, double(500 * EPS), double(1e-9)) * live)
             for first in range(0, n, ROWS):
-                tile, row, exists = rows_of(Q, first, n, d, ROWS, D)
-                tl.store(duals + row, high - _state(work, n, row, exists)[2], exists)
-                r = tl.load(work + row, exists, 0.0) - times(tile, z)
+                row = tl.arange(0, ROWS).to(tl.int64) + first
+                tl.store(duals + row, high - _state(work, n, row, row < n)[2], row < n)
+                r = tl.load(steps + n + n + n + row, row < n, 0.0)
                 large += 2 * tl.sum((tl.abs(r) > level).to(tl.float64), 0)
             gap = tl.maximum(slack + miss * tl.sqrt(squares) - noise, 0.0)
             gap /= tl.maximum(value - slack, 0.0) + 1e-300
@@ -196,7 +198,7 @@ def interior_point_kernel(
             going = (done == 0) & (extra <= patience) & (iteration < max_iter)
         if going:
             W = inverse_factor(H, rank, D)
-            primal, dual = _direction(Q, work, z, divide(W, g), 0.0, n, d, False, ROWS, D)
+            primal, dual = _direction(Q, work, divide(W, g), 0.0, n, d, False, ROWS, D)
             primal, dual = _lengths(
                 tl.maximum(primal, 1.0), tl.maximum(dual, 1.0), ridged, double(1.0)
             )
@@ -214,7 +216,7 @@ def interior_point_kernel(
             share = tl.minimum(tl.maximum(then / now, 0.0), 1.0)
             mu = share * share * share * now / (2 * n)
             dz = divide(W, g - fixed - mu * each)
-            primal, dual = _direction(Q, work, z, dz, mu, n, d, True, ROWS, D)
+            primal, dual = _direction(Q, work, dz, mu, n, d, True, ROWS, D)
             back_off = double(0.9995)
             primal, dual = _lengths(
                 tl.maximum(primal, back_off), tl.maximum(dual, back_off), ridged, back_off
