@@ -116,7 +116,7 @@ def cholesky_solve(L: Tensor, g: Tensor) -> Tensor:
 
 
 def definite_factor(H: Tensor, dropped: Tensor) -> Tensor:
-    """Factor semidefinite matrices, with the `dropped` coordinates (B, 1, d) held at zero."""
-    jitter = 4 * EPS * H.diagonal(dim1=-2, dim2=-1).amax(-1, keepdim=True) + 1e-307
-    padded = H + torch.diag_embed(torch.where(dropped[:, 0], 1, jitter))
-    return torch.linalg.cholesky_ex(padded).L  # type: ignore[no-any-return]
+    """Factor semidefinite matrices, which it overwrites. `dropped` coordinates (B, 1, d) stay 0."""
+    diagonal = H.diagonal(dim1=-2, dim2=-1)
+    diagonal.add_(diagonal.amax(-1, True).clamp_min(1e-292), alpha=4 * EPS).add_(dropped[:, 0])
+    return torch.linalg.cholesky_ex(H).L  # type: ignore[no-any-return]

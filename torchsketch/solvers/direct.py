@@ -12,6 +12,7 @@ from ..problem.basis import Basis, basis_of, kept_columns
 from ..problem.problem import Problem
 from ..problem.solution import Solution, Stopping, joined
 from . import interior_point, newton
+from .vertex import Program
 
 MEMBER_ENTRIES = 2**25
 """Members are solved in groups whose tables hold about this many entries."""
@@ -68,8 +69,9 @@ def _iterate(
     b, theta, z = (t[table, target, None] for t in (problem.b, problem.theta, z))
     if isinstance(form, Linear):
         live = (rows > 0).sum(-1, keepdim=True)
-        program = interior_point.Program(Q, P, dropped, b * rows, *form.slopes(theta), live)
-        found = interior_point.solve(program, z, stopping)
+        slopes = torch.cat(form.slopes(theta)[::-1], 1)
+        program = Program(Q, P, dropped, b * rows, slopes, Q.norm(dim=2)[:, None])
+        found = interior_point.solve(program, live, z, stopping)
     else:
         Q = Q * torch.where(rows > 0, 1 / rows, 0).mT
         space = newton.DenseSpace(form, theta, Q, b * (rows > 0), rows * rows, P, dropped, n)

@@ -14,15 +14,17 @@ estimate is feasible, so it is also the dual point. Every vector is (B, 1, n) or
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._shards import LOCAL
 from ..losses.form import Form
 from ..losses.smooth import Norm
 from ..problem.basis import cholesky_solve, definite_factor
-from ..problem.solution import EPS, Stopping, relative_gap
-from .driver import iterate, row_sum, search
-from .rowwise import TINY, Rows, along, expand, moments, spread
+from ..problem.solution import EPS, Stopping
+from .driver import STEPS, Numbers, choose, estimated_gap, iterate, search, to_device, to_host
+from .rowwise import TINY, Rows, along, expand, moments, smooth, spread
 
 _norm = partial(torch.linalg.vector_norm, dim=-1, keepdim=True)
 PATIENCE = 30
@@ -60,36 +62,50 @@ class DenseSpace(NamedTuple):
     def each(self, work: Any, vectors: list[Tensor], *numbers: Any) -> Rows:
         """A function of `rowwise`, with its sums made."""
         made, summed = work(self.form.curve, self.theta, vectors, numbers)
-        return made, [row_sum(self.w * term) for term in summed]
+        return made, list((self.w @ torch.cat(summed, 1).mT).split(1, -1))
 
     def largest(self, vector: Tensor) -> Tensor:
-        return vector.abs().amax(-1, keepdim=True)
+        return LOCAL.peak(vector)
+
+    def falls(self, r: Tensor, u: Tensor, steps: Tensor, sigma: Tensor, mu: Tensor) -> Tensor:
+        """`rowwise.along`'s second sum (B, 1, T), at each of the `steps` (B, T, 1)."""
+        size = smooth(x := torch.addcmul(r / sigma, steps, u, value=-1), mu / sigma)
+        return (self.w * u) @ (self.form.curve.slope(size, self.theta) * x).div_(size).mT
+
+
+class _Known(NamedTuple):
+    """What the host keeps of each member."""
+
+    unit: Numbers
+    limit: Numbers
+    mass: Numbers
+    mu: Numbers
+    length: Numbers
+    """The first step to try."""
+    extra: Numbers
 
 
 class _Step(NamedTuple):
     dz: Tensor
     u: Tensor
     """The fall in r / sigma."""
-    level: Tensor
-    decrement: Tensor
-    beta: Tensor
-    scale: Tensor
-    """The smoothing that the decrement would justify."""
+    t: Numbers
+    damping: Numbers
 
 
 class _State(NamedTuple):
     space: Any
-    unit: Tensor
-    mass: Tensor
+    known: _Known
     z: Tensor
     r: Tensor
     y: Tensor
-    mu: Tensor
     sigma: Tensor
-    damping: Tensor
-    length: Tensor
-    extra: Tensor
+    mu: Tensor
+    trust: Tensor
+    steps: Tensor
     dual: Tensor
+    ratio: Tensor
+    """sigma / beta."""
     step: _Step | None = None
 
 
@@ -99,84 +115,104 @@ def _rescaled(space: Any, r: Tensor, sigma: Tensor, mu: Tensor, passes: int) -> 
         sigma, passes = torch.hypot(space.largest(r), mu).clamp_min(TINY), 1
     for _ in range(passes):
         level, pace = space.each(moments, [r, r], 0, sigma, mu, 0)[1]
-        step = (level.log() * level / pace).nan_to_num(-0.7, 0.7, -0.7)
+        step = (torch.xlogy(level, level) / pace).nan_to_num(-0.7, 0.7, -0.7)
         sigma = (sigma * step.exp()).clamp_min(TINY)
         if space.tall and step.abs() < 1e-7:
             break
     return sigma
 
 
-def _examine(state: _State, stopping: Stopping) -> tuple[_State, Tensor, Tensor]:
-    space, unit, mass, z, r, y, mu, sigma, *_ = state
-    norm, P, limit = isinstance(space.form, Norm), space.P, space.form.curve.limit(space.theta)
-    if norm:
-        sigma = _rescaled(space, r, sigma, mu, 1 if space.tall else 2)
-    (slope, bend), sums = space.each(expand, [r, y, space.b], 0, sigma, mu, 1 - state.damping)
-    level, pace, rounding, force = sums
-    beta = unit * sigma / pace.masked_fill(pace == 0, 1) if norm else sigma
+def _search(state: _State, u: Tensor, *numbers: Numbers) -> Numbers:
+    """A tall table's step, with as few passes as will do."""
+    length, level, decrement, tilt, bend = to_device(u, state.known.length, *numbers)
+
+    def trial(t: Tensor) -> tuple[Tensor, Tensor]:
+        value, fall = state.space.each(along, [state.r, u], t, state.sigma, state.mu, 0)[1]
+        return tilt + t * bend - fall, value + t * (tilt + t * bend / 2) <= level * (1 + 8 * EPS)
+
+    return to_host(*search(trial, length, decrement, TRIALS, True))
+
+
+def _examine(state: _State, stopping: Stopping) -> tuple[_State, Numbers, Numbers]:
+    space, known, z, r, y, scale, smoothing, *_ = state
+    norm, P, (unit, limit, mass, mu, length, extra) = isinstance(space.form, Norm), space.P, known
+    scale = _rescaled(space, r, scale, smoothing, 1) if norm else scale
+    (slope, bend), sums = space.each(expand, [r, y, space.b], 0, scale, smoothing, state.trust)
+    # Where f' r sums to nothing, so does every slope.
+    ratio = sums[1].masked_fill(sums[1] == 0, 1) / space.form.unit(space.theta) if norm else scale
     g = space.pull(slope)
     sampled, H = space.hessian(bend)
     if P is not None:
-        g, H = g - sigma / beta * (z @ P), H + sigma * sigma / beta * P
+        g, H = g.addcmul(ratio, z @ P, value=-1), H.addcmul(scale * ratio, P)
     delta = cholesky_solve(definite_factor(H, space.dropped), g).nan_to_num(0, 0, 0)
-    u, dz = space.times(delta), sigma * delta
+    u, dz = space.times(delta), scale * delta
 
     # The dual point f'(r) - D u meets its equality constraint.
     dual = torch.addcmul(slope, sampled, u, value=-1, out=sampled)
     y = dual if sampled is bend else slope.addcmul_(bend, u, value=-1)
     del slope, bend, sampled
-    value = (unit * sigma if norm else level) + (0 if P is None else row_sum(z @ P * z) / 2)
+    both = torch.cat([z, dz, g], 1)
+    sums += [scale, ratio, space.largest(dual), g @ delta.mT, _norm(both).mT]
+    sums += [] if P is None else [(both[:, :2] @ P @ both[:, :2].mT).view(-1, 1, 4)]
+    sums += [] if space.tall else [space.falls(r, u, state.steps, scale, smoothing)]
+    found = to_host(*sums)
+    level, _, rounding, force, sigma, beta, peak, decrement, size, move, gradient = found[:11]
+    penalty, tilt, _, curving = np.zeros((4, 1)) if P is None else found[11:15]
+    beta, force = sigma / beta, np.sqrt(force)
+    value = (unit * sigma if norm else level) + penalty / 2
     noise = EPS * (2 * beta * rounding / sigma + 8 * value)
-    noise = torch.where(mu == 0, value, noise)  # Only a start with no residual has no mu.
+    noise = np.where(mu == 0, value, noise)  # Only a start with no residual has no mu.
     # What is left to gain, what smoothing may cost, and how far the dual is beyond f's slopes.
-    decrement, beyond = row_sum(g * delta), 1 - limit / space.largest(dual)
-    excess = beta * (decrement + mu / sigma * (mass * force).sqrt()) + beyond.clamp_min(0) * value
-    gap = relative_gap(excess, value, noise)
-    done = gap <= stopping.tol
-    extra = state.extra + done
+    excess = beta * (decrement + mu / sigma * np.sqrt(mass) * force)
+    gap = estimated_gap(excess + np.maximum(1 - limit / peak, 0) * value, value, noise)
+    extra = extra + (done := gap <= stopping.tol)
     if stopping.polish:
-        settled = _norm(dz) <= EPS ** (0.6 if space.tall else 0.7) * _norm(z)
-        settled |= _norm(g) <= 16 * EPS * force.sqrt()
+        settled = (move <= EPS ** (0.6 if space.tall else 0.7) * size) | (
+            gradient <= 16 * EPS * force
+        )
         done &= settled | (extra > PATIENCE) | (value <= noise)
-    damping = (0.1 * _norm(g) / force.sqrt()).nan_to_num(1).clamp(EPS**0.6, 1)
-    scale = sigma * decrement * (space.rows / z.shape[-1]) / (mass * force).sqrt()
-    step = _Step(dz, u, level, decrement, beta, scale)
-    dual = dual * (beta / sigma) if norm else dual
-    state = state._replace(y=y, sigma=sigma, damping=damping, extra=extra, dual=dual, step=step)
-    return state, done | ~value.isfinite(), gap
+    done |= ~np.isfinite(value)
+    state = state._replace(y=y, sigma=scale, dual=dual, ratio=ratio)
+    if done.all():
+        return state, done, gap
+
+    if space.tall:
+        t, length = _search(state, u, level, decrement, tilt / beta, curving / beta)
+    else:
+        slopes = (tilt + STEPS[:, None] * length * curving) / beta - found[-len(STEPS) :]
+        t, length = choose(length, slopes, decrement)
+    justified = sigma * decrement * (space.rows / z.shape[-1]) / (np.sqrt(mass) * force)
+    least = np.maximum(1e-3 * EPS * size / np.sqrt(mass), EPS * mu)
+    smaller = np.maximum(np.fmax(np.fmin(0.2 * mu, justified), least), TINY)
+    mu = np.where((t > 0.5) | (justified < 0.01 * mu), smaller, mu)
+    damping = np.nan_to_num(0.1 * gradient / force, nan=1).clip(EPS**0.6, 1)
+    known = known._replace(mu=mu, length=length, extra=extra)
+    return state._replace(known=known, step=_Step(dz, u, t, damping)), done, gap
 
 
 def _advance(state: _State) -> _State:
-    (space, _, mass, z, r, _, mu, sigma, *_), P = state, state.space.P
     assert state.step is not None
-    dz, u, level, decrement, beta, scale = state.step
-    tilt, bend = (0, 0) if P is None else (row_sum(z @ P * dz) / beta, row_sum(dz @ P * dz) / beta)
-
-    def trial(t: Tensor) -> tuple[Tensor, Tensor]:
-        value, fall = space.each(along, [r, u], t, sigma, mu, 0)[1]
-        if P is not None:
-            value, fall = value + t * (tilt + t * bend / 2), fall - tilt - t * bend
-        return -fall, value <= level * (1 + 8 * EPS)
-
-    t, length = search(trial, state.length, decrement, TRIALS, space.tall)
-    z = z + t * dz
-    r = r.addcmul_(u, -t * sigma) if space.tall else space.b - space.times(z)
-    least = (1e-3 * EPS * _norm(z) / mass.sqrt()).clamp_min(EPS * mu)
-    smaller = torch.fmax(torch.fmin(0.2 * mu, scale), least).clamp_min(TINY)
-    mu = torch.where((t > 0.5) | (scale < 0.01 * mu), smaller, mu)
-    return state._replace(z=z, r=r, mu=mu, length=length, step=None)
+    space, known, (dz, u, t, damping) = state.space, state.known, state.step
+    numbers = dz.new_tensor(np.c_[t, known.mu, 1 - damping, known.length[:, None] * STEPS])
+    t, mu, trust, steps = numbers[..., None].tensor_split([1, 2, 3], 1)
+    z = state.z.addcmul(t, dz)
+    r = state.r.addcmul_(u, -t * state.sigma) if space.tall else space.b - space.times(z)
+    return state._replace(z=z, r=r, mu=mu, trust=trust, steps=steps, step=None)
 
 
 def solve(space: Any, z: Tensor, stopping: Stopping) -> list[Tensor]:
     """From the start z: the optimum, its dual and the iterations."""
     form, theta, one = space.form, space.theta, torch.ones_like(space.theta)
-    unit = form.curve.unit(theta) if isinstance(form, Norm) else one
-    r = space.b - space.times(z)
+    norm, r = isinstance(form, Norm), space.b - space.times(z)
     mass, roots = space.each(spread, [r])[1]
-    mass, sigma, y = mass.masked_fill(mass == 0, 1), one, r.new_zeros(()).expand_as(r)
+    mass, y = mass.masked_fill(mass == 0, 1), r.new_zeros(()).expand_as(r)
     mu = (0.03 if space.tall else 0.3) * (roots / mass) ** 4
-    if isinstance(form, Norm):
-        sigma = _rescaled(space, r, space.largest(r).clamp_min(TINY), mu, 4)
-    state = _State(space, unit, mass, z, r, y, mu, sigma, one, one, 0 * one, y)
-    (z, dual), iterations = iterate(state, _examine, _advance, ("z", "dual"), stopping)
-    return [z, dual.nan_to_num(0, 0, 0), iterations]
+    sigma = _rescaled(space, r, space.largest(r).clamp_min(TINY), mu, 4) if norm else one
+    found = to_host(one * form.unit(theta) if norm else one, form.curve.limit(theta), mass, mu)
+    known = _Known._make([*found, np.ones(len(z)), np.zeros(len(z))])
+    steps = one * z.new_tensor(STEPS)[:, None]
+    state = _State(space, known, z, r, y, sigma, mu, 0 * one, steps, y, one)
+    (z, dual, ratio), iterations = iterate(
+        state, _examine, _advance, ("z", "dual", "ratio"), stopping
+    )
+    return [z, (dual / ratio if norm else dual).nan_to_num(0, 0, 0), iterations]

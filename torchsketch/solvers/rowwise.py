@@ -16,7 +16,7 @@ Rows = tuple[list[Tensor], list[Tensor]]
 TINY = torch.finfo(torch.float64).tiny
 
 
-def _smooth(x: Tensor, mu: Tensor) -> Tensor:
+def smooth(x: Tensor, mu: Tensor) -> Tensor:
     return torch.addcmul((mu * mu).clamp_min(TINY), x, x).sqrt_()
 
 
@@ -27,14 +27,14 @@ def spread(curve: Curve, theta: Tensor, vectors: Sequence[Tensor], numbers: Any)
 
 def moments(curve: Curve, theta: Tensor, vectors: Sequence[Tensor], numbers: Any) -> Rows:
     """f(x) and f'(x) x."""
-    size = _smooth(vectors[0] / numbers[1], numbers[2] / numbers[1])
+    size = smooth(vectors[0] / numbers[1], numbers[2] / numbers[1])
     return [], [curve.value(size, theta), curve.slope(size, theta) * size]
 
 
 def along(curve: Curve, theta: Tensor, vectors: Sequence[Tensor], numbers: Any) -> Rows:
     """At x - t u: f and f' u."""
     (r, u), (t, sigma, mu, _) = vectors, numbers
-    size = _smooth(x := torch.addcmul(r / sigma, t, u, value=-1), mu / sigma)
+    size = smooth(x := torch.addcmul(r / sigma, t, u, value=-1), mu / sigma)
     return [], [curve.value(size, theta), curve.slope(size, theta) * x / size * u]
 
 
@@ -44,7 +44,7 @@ def expand(curve: Curve, theta: Tensor, vectors: Sequence[Tensor], numbers: Any)
     The sums are `moments`, then those of the rounding in f and of f'^2.
     """
     (r, y, b), (_, sigma, mu, trust) = vectors, numbers
-    size = _smooth(x := r / sigma, mu / sigma)
+    size = smooth(x := r / sigma, mu / sigma)
     pull, bend, cosine = curve.slope(size, theta), curve.curvature(size, theta), x / size
     doubt = torch.addcmul(pull, y.clamp(-pull, pull), trust * cosine, value=-1)
     bend = bend.addcmul(doubt, (1 / size - bend / pull).nan_to_num(0, 0, 0).clamp_min(0))
