@@ -33,6 +33,7 @@ def stream():
 
 
 @pytest.mark.parametrize("name", SKETCHES)
+@pytest.mark.interpreted
 def test_a_seed_gives_the_same_matrix(name, device):
     close(columns(name, device), json.loads((FIXTURES / "sketches.json").read_text())[name], 1e-12)
 

@@ -138,8 +138,7 @@ NEIGHBOURS = {
 """Triton makes a constant of an integer argument that is 1, so such sizes compile differently."""
 
 if __name__ == "__main__":
-    target, *names = sys.argv[1:]
-    for name in names or WORK:
-        with compiling(target) as kernels:
-            (WORK | NEIGHBOURS)[name]()
+    for name, work in (NEIGHBOURS if "neighbours" in sys.argv else WORK).items():
+        with compiling(sys.argv[1]) as kernels:
+            work()
         print(json.dumps([name, kernels]), flush=True)

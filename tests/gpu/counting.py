@@ -1,7 +1,11 @@
-"""What a call would ask of a GPU: launches, bytes, and reads back to the host."""
+"""What a call would ask of a GPU: launches, bytes, registers, and reads back to the host."""
 
 import contextlib
+import json
+import os
+import subprocess
 import sys
+from pathlib import Path
 from unittest import mock
 
 import torch
@@ -90,3 +94,11 @@ def counting():
             _watch_interpreter(count, stack)
         with _Reads(count.reads), count:
             yield count
+
+
+def compiled(target, neighbours=False):
+    """For each work of `compiling`, its kernels' names, registers, spills and shared memory."""
+    command = [sys.executable, "-m", "tests.gpu.compiling", target, *["neighbours"] * neighbours]
+    environment, root = os.environ | {"TRITON_INTERPRET": "0"}, Path(__file__).parents[2]
+    lines = subprocess.check_output(command, env=environment, cwd=root).splitlines()
+    return dict(map(json.loads, lines))

@@ -35,7 +35,8 @@ def random(*shape, device="cpu"):
 
 
 @every
-@pytest.mark.parametrize("n", [1, 3, 1000, 1025])
+@pytest.mark.parametrize("n", [1, 3, 70, 1000, 1025])
+@pytest.mark.interpreted(n=[1, 70])
 def test_equals_its_dense_matrix_and_adjoint(name, n, device, monkeypatch):
     sketch = SKETCHES[name](seed=1).to(device)
     with monkeypatch.context() as other:
@@ -50,6 +51,7 @@ def test_equals_its_dense_matrix_and_adjoint(name, n, device, monkeypatch):
 
 
 @every
+@pytest.mark.interpreted(name=["count", "srht", "fjlt", "diagonal"])
 def test_float32_sees_the_same_matrix(name, any_device):
     A = torch.randn(3000, 20)
     out = SKETCHES[name](seed=1).to(any_device)(A.to(any_device))
@@ -59,6 +61,7 @@ def test_float32_sees_the_same_matrix(name, any_device):
 
 @reducing
 @pytest.mark.parametrize("start", [0, 2**40 + 5])
+@pytest.mark.interpreted(name=["count", "srht"], start=[2**40 + 5])
 def test_splits_by_offset(name, start, device):
     sketch, A = SKETCHES[name](seed=2), random(9000, 4, device=device)
     for k in (0, 1, 777, 4096):
@@ -70,6 +73,7 @@ def test_splits_by_offset(name, start, device):
 
 
 @every
+@pytest.mark.interpreted
 def test_derivatives(name, device):
     sketch, A = SKETCHES[name](seed=3), random(2, 9, 2, device=device).requires_grad_()
     assert gradcheck(sketch, [A], check_forward_ad=True, check_batched_grad=True, fast_mode=True)
@@ -96,6 +100,7 @@ def test_thread_count_changes_nothing(name, shape):
 
 
 @every
+@pytest.mark.interpreted
 def test_axes(name, device):
     A = random(3, 20, 4, 2, device=device)
     dense = SKETCHES[name](seed=5).to(device).to_dense(20, torch.float64)
@@ -106,6 +111,7 @@ def test_axes(name, device):
 
 
 @every
+@pytest.mark.interpreted
 def test_backward_keeps_the_seed_of_its_forward(name, device):
     sketch, A = SKETCHES[name](seed=6).to(device), random(20, 2, device=device).requires_grad_()
     dense, out = sketch.to_dense(20, torch.float64), sketch(A)
@@ -165,6 +171,7 @@ def test_types(name):
 
 
 @pytest.mark.parametrize("n", [1, 2, 8, 64, 2048])
+@pytest.mark.interpreted
 def test_hadamard(n, device):
     H = torch.tensor(scipy.linalg.hadamard(n) / n**0.5, device=device)
     x = random(3, n, 5, device=device)

@@ -41,6 +41,7 @@ def test_exports(name):
 
 
 @every
+@pytest.mark.interpreted
 def test_function_transforms(name, device):
     sketch = SKETCHES[name](seed=0).to(device)
     A, dense = (
@@ -64,6 +65,7 @@ def test_an_ensemble_of_seeds():
 
 
 @every
+@pytest.mark.interpreted
 def test_autocast_keeps_precision(name, any_device):
     sketch, A = SKETCHES[name](seed=0), torch.randn(100, 3).to(any_device)
     with torch.autocast(any_device.type, dtype=torch.bfloat16):

@@ -31,6 +31,7 @@ def problem(name, ridged, device="cpu", n=14, d=3, **options):
 
 @pytest.mark.parametrize("ridged", [False, True])
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.interpreted(name=["L2", "L1", "Huber", "OrliczHuber"], ridged=[False])
 def test_match_finite_differences(name, ridged, device):
     fit, args = problem(name, ridged, device)
     assert gradcheck(fit, args, fast_mode=True, atol=1e-6, rtol=1e-5, check_undefined_grad=False)
@@ -117,6 +118,7 @@ def test_linear_in_the_upstream_gradient(name, solver):
     close(tiny * 1e10, gu, 1e-6)
 
 
+@pytest.mark.interpreted
 def test_an_l1_fit_sends_gradient_to_d_rows(device):
     A, b = table(50, 4, device=device)
     ts.regress(A.requires_grad_(), b.requires_grad_(), ts.L1()).coef.sum().backward()

@@ -39,6 +39,7 @@ def check(name, device, ridge, **options):
 
 @pytest.mark.parametrize("ridge", [0.0, 0.2])
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.interpreted
 def test_our_solver(name, ridge, device):
     check(name, device, ridge)
 
@@ -135,6 +136,7 @@ NIST = [
 
 
 @pytest.mark.parametrize("name", NIST)
+@pytest.mark.interpreted
 def test_nist_digits_match_householder_qr(name, device):
     lines = outside_data(f"nist/{name}.dat").read_text().splitlines()
     words = [line.split() for line in lines[:60]]
