@@ -18,7 +18,7 @@ SPEED = [
     "low_rank",
     "startup",
 ]
-STUDIES = ["scaling", "shapes", "tables", "quality"]
+STUDIES = ["scaling", "shapes", "tables", "quality", "kernels"]
 PACKAGES = "torch numba numpy scipy scikit-learn cvxpylayers clarabel moreau"
 PACKAGES += " fht-cpu pinball-qr pyqreg2"
 

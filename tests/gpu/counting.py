@@ -41,7 +41,10 @@ class Count(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         out, name = func(*args, **(kwargs or {})), func.__name__.split(".")[0]
-        tensors = [t for t in tree_leaves((args, out)) if isinstance(t, torch.Tensor)]
+        shaping = name.startswith("new_") or name.endswith("_like")
+        tensors = [
+            t for t in tree_leaves(out if shaping else (args, out)) if isinstance(t, torch.Tensor)
+        ]
         masked = name == "index" and any(t.dtype == torch.bool for t in tensors[1:-1])
         self.reads += [name] * (name in SIZED_BY_VALUES or masked)
         if not (func.is_view or name in FREE or torch.Tag.inplace_view in func.tags):

@@ -1,7 +1,7 @@
 """`solvers/interior_point.py` with one program a problem. See there for the method.
 
-`work` has the targets and the scales, then u, v, s and t, then the steps in u, v and y, then r. Rows
-near a kink magnify r's rounding, so every pass of an iteration must see the same r.
+`work` has the targets and the scales, then u, v, s and t, then the steps in u, v and y, then r.
+Rows near a kink magnify r's rounding, so every pass of an iteration must see the same r.
 """
 
 from typing import Any
@@ -96,7 +96,7 @@ def _vertex(
         tl.debug_barrier()
         p, widths = times(free, g), tl.sum(tl.where(diagonal, free, 0.0), 0)
         widest = (index == tl.argmax(widths, 0)).to(tl.float64)
-        p = times(free, tl.where(dot(p, p) > EPS**1.2 * dot(g, g), p, widest))
+        p = times(free, tl.where(dot(p, p) > double(EPS**1.2) * dot(g, g), p, widest))
         p /= tl.sqrt(dot(p, p))
         # A row behind counts only if none is ahead.
         best, chosen = tl.full((ROWS,), INF, tl.float64), tl.zeros((ROWS,), tl.int64)
@@ -181,7 +181,7 @@ def interior_point_kernel(
             best, start, noise = (
                 z,
                 tl.where(iteration == 0, value, start),
-                EPS * (high - low) * sizes,
+                double(EPS) * (high - low) * sizes,
             )
             level = slack / (tl.where(ridged != 0, double(500 * EPS), double(1e-9)) * live)
             for first in range(0, n, ROWS):
@@ -192,8 +192,12 @@ def interior_point_kernel(
             gap = tl.maximum(slack + miss * tl.sqrt(squares) - noise, 0.0)
             gap /= tl.maximum(value - slack, 0.0) + 1e-300
             done = (gap <= tol) | (value <= noise)
-            extra += (done | (slack <= 4 * EPS * value)).to(tl.int32)
-            settled = (large >= live) | (value <= noise) | (slack <= 16 * EPS * tl.sqrt(dot(z, z)))
+            extra += (done | (slack <= double(4 * EPS) * value)).to(tl.int32)
+            settled = (
+                (large >= live)
+                | (value <= noise)
+                | (slack <= double(16 * EPS) * tl.sqrt(dot(z, z)))
+            )
             done = (done & (settled | (polish == 0))) | (slack < (start - value) * gain)
             going = (done == 0) & (extra <= patience) & (iteration < max_iter)
         if going:

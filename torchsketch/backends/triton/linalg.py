@@ -8,7 +8,7 @@ from typing import Any
 
 import triton.language as tl
 
-from .language import Pointer, Size, Value, jit
+from .language import Pointer, Size, Value, double, jit
 
 EPS = tl.constexpr(2.0**-52)
 INF = tl.constexpr(float("inf"))
@@ -47,7 +47,7 @@ def inverse_factor(H: Value, rank: Size, D: tl.constexpr) -> Any:
     """W with W^T W the inverse of a semidefinite H, as in `backends/cpu/linalg.py`."""
     index = tl.arange(0, D)
     down, across = index[:, None], index[None, :]
-    jitter = 4 * EPS * tl.max(tl.max(tl.where(down == across, H, 0.0), 1), 0) + 1e-300
+    jitter = double(4 * EPS) * tl.max(tl.max(tl.where(down == across, H, 0.0), 1), 0) + 1e-300
     for j in range(rank):
         row = tl.sum(tl.where(down == j, H, 0.0), 0)
         pivot = tl.maximum(tl.sum(tl.where(index == j, row, 0.0), 0) + jitter, jitter)

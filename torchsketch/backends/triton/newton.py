@@ -153,11 +153,13 @@ def newton_kernel(
             peak = tl.maximum(peak, tl.max(tl.abs(y), 0))
         tl.debug_barrier()
         value = tl.where(unit > 0, unit * sigma, level) + dot(z, Pz) / 2
-        noise, size = EPS * (2 * beta * rounding / sigma + 8 * value), tl.sqrt(dot(z, z))
+        noise, size = double(EPS) * (2 * beta * rounding / sigma + 8 * value), tl.sqrt(dot(z, z))
         excess = beta * (decrement + mu / sigma * tl.sqrt(mass) * strength) - noise
         gap = tl.where(value <= noise, 0.0, excess / value + tl.maximum(1 - limit / peak, 0.0))
         extra += (gap <= tol).to(tl.int32)
-        settled = (tl.sqrt(dot(dz, dz)) <= EPS**0.7 * size) | (gradient <= 16 * EPS * strength)
+        settled = (tl.sqrt(dot(dz, dz)) <= double(EPS**0.7) * size) | (
+            gradient <= double(16 * EPS) * strength
+        )
         settled |= (polish == 0) | (extra > patience) | (value <= noise)
         going = (((gap <= tol) & settled) == 0) & (iteration < max_iter) & (value + decrement < INF)
         if going:
@@ -170,7 +172,7 @@ def newton_kernel(
             )
             t, length = _search(CURVE, theta, work, n, length, sigma, mu, line, ROWS)
             scale = sigma * decrement * n / (tl.maximum(rank, 1) * tl.sqrt(mass) * strength)
-            least = tl.maximum(1e-3 * EPS * size / tl.sqrt(mass), EPS * mu) + 1e-300
+            least = tl.maximum(double(1e-3 * EPS) * size / tl.sqrt(mass), double(EPS) * mu) + 1e-300
             smaller = tl.maximum(tl.minimum(0.2 * mu, scale), least)
             mu = tl.where((t > 0.5) | (scale < 0.01 * mu), smaller, mu)
             z, iteration = z + t * dz, iteration + 1
