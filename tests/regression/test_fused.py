@@ -21,8 +21,8 @@ OPTIONS = [{}, {"intercept": True}, {"ridge": 0.4}, {"ridge": 30.0, "intercept":
 def declined(monkeypatch):
     """The batch shapes that went through the pipeline's own steps."""
     monkeypatch.setenv("TORCHSKETCH_KERNELS", "numba")
-    seen, steps = [], api._steps
-    monkeypatch.setattr(api, "_steps", lambda *given: seen.append(given[1]) or steps(*given))
+    seen, steps = [], api._fit
+    monkeypatch.setattr(api, "_fit", lambda *given: seen.append(given[1].batch) or steps(*given))
     return seen
 
 

@@ -32,6 +32,8 @@ def _levels(name: str, value: Any) -> tuple[float, ...]:
 
 
 def check_weights(weights: Tensor, name: str = "weights") -> None:
+    if weights.dtype == torch.bool:
+        return
     if is_assuming() and usually(weights.nan_to_num(0, 0).abs() == weights):
         return
     ends = (weights.amin(), weights.amax()) if weights.numel() else (0, 0)

@@ -184,7 +184,7 @@ class Norm(Form):
         bend = bend * shards.share(unit * unit / (loss * pace))
         left = bend * z
         left = left - shards.share(shards.sum(left * z)) / 2 * gradient
-        return Expansion(shards.share(unit) * gradient, bend, ((left, gradient),))
+        return Expansion(shards.share(unit / pace) * slope, bend, ((left, gradient),))
 
     def nearness(self, distance: Tensor, dual: Tensor, theta: Tensor, tips: bool) -> Tensor:
         farthest = distance.nan_to_num(0).amax(-1, keepdim=True)
