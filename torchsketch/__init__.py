@@ -5,6 +5,7 @@ from ._precompile import precompile
 from .decompositions import CUR, cur, low_rank
 from .heads import L1Head, L2Head, OrliczHead, RegressionHead
 from .losses import L1, L1L2, L2, Fair, Huber, Loss, Lp, Orlicz, PowerHuber, Quantile
+from .problem.constraints import Bounds, LinearConstraint, Simplex
 from .regression import Fit, Hyperplane, l1_hyperplane, lasso, regress, regress_combined
 from .sampling import Coreset, leverage_scores, lewis_weights, well_conditioned_basis
 from .sketches import FJLT, SRHT, CauchySketch, GaussianSketch, Sketch, StableSketch, hadamard
@@ -21,6 +22,7 @@ __all__ = [
     "L1L2",
     "L2",
     "SRHT",
+    "Bounds",
     "CauchySketch",
     "ConvergenceWarning",
     "Coreset",
@@ -32,6 +34,7 @@ __all__ = [
     "L1Head",
     "L2Head",
     "LabelWarning",
+    "LinearConstraint",
     "Loss",
     "Lp",
     "Orlicz",
@@ -41,6 +44,7 @@ __all__ = [
     "Quantile",
     "RankWarning",
     "RegressionHead",
+    "Simplex",
     "Sketch",
     "SparseSketch",
     "StableSketch",

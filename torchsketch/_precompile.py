@@ -39,5 +39,7 @@ def precompile(losses: Iterable[Loss] | None = None) -> None:
             for loss, rows, max_iter in itertools.product(losses, (64, 4, len(A)), (None, 100)):
                 given, ridge = A[:rows].detach().requires_grad_(), 30.0 * (rows == 4)
                 regress(given, b[:rows], loss, ridge=ridge, max_iter=max_iter).coef.sum().backward()
+        for loss in losses:
+            regress(A[:64], b[:64], loss, l1_penalty=1.0)
         if not backend_for(table).on_host:
             raise RuntimeError("the kernels are not in use, so none was compiled")

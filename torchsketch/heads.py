@@ -31,12 +31,13 @@ class _Group:
 class RegressionHead(Versioned):
     """`regress` as a layer: `head(A, b, weights=None)` returns the `Fit`.
 
-    The options are those of `regress`. The loss and the sketch are submodules, so their seeds and
-    parameters are saved and trained with the model, as is a `ridge` that is an `nn.Parameter`. A
-    call leaves nothing behind in the module.
+    The options are those of `regress`. The loss, the sketch and the constraints are submodules, so
+    their tensors move, are saved and are trained with the model, as is a penalty that is an
+    `nn.Parameter`. A call leaves nothing behind in the module.
     """
 
     ridge: float | Tensor
+    l1_penalty: float | Tensor
 
     def __init__(
         self,
@@ -45,6 +46,7 @@ class RegressionHead(Versioned):
         sketch: Sketch | Coreset | None = None,
         intercept: bool = False,
         ridge: float | Tensor = 0.0,
+        l1_penalty: float | Tensor = 0.0,
         tol: float | None = None,
         max_iter: int | None = None,
         solver: str = "auto",
@@ -55,17 +57,26 @@ class RegressionHead(Versioned):
         progress: bool | Progress = False,
     ) -> None:
         super().__init__()
-        stop = tol, max_iter, check_finite, progress
+        stop = tol, max_iter, check_finite, progress, l1_penalty
         given = loss, sketch, intercept, ridge, solver, constraints, group_gradient, *stop
-        ridge = Options(*given).checked().ridge
+        checked = Options(*given).checked()
         self.loss, self.sketch, self.intercept = loss, sketch, intercept
-        if isinstance(ridge, Tensor) and not isinstance(ridge, nn.Parameter):
-            self.register_buffer("ridge", ridge)
-        else:
-            self.ridge = ridge
+        for name in ("ridge", "l1_penalty"):
+            value = getattr(checked, name)
+            if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+                self.register_buffer(name, value)
+            else:
+                setattr(self, name, value)
+        if isinstance(constraints, list | tuple):
+            constraints = nn.ModuleList(constraints)
         self.tol, self.max_iter, self.solver, self.constraints = tol, max_iter, solver, constraints
         self.check_finite, self.group_gradient = check_finite, group_gradient
         self.progress, self.group = progress, group
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if not hasattr(self, "l1_penalty"):  # Older pickles have none.
+            self.l1_penalty = 0.0
 
     @property
     def group(self) -> Any:
@@ -78,12 +89,13 @@ class RegressionHead(Versioned):
         self._group = _Group(group)
 
     def forward(self, A: Array, b: Array, weights: Array = None) -> Fit:
-        options = {name: getattr(self, name) for name in Options._fields[:-1]}
+        options = {name: getattr(self, name) for name in Options._fields[:-2]}
         return regress(A, b, weights=weights, group=self.group, **options)
 
     def extra_repr(self) -> str:
         defaults = RegressionHead.__init__.__kwdefaults__ or {}
-        values = {name: getattr(self, name) for name in defaults if name not in ("sketch", "group")}
+        hidden = "sketch", "group", *self._modules
+        values = {name: getattr(self, name) for name in defaults if name not in hidden}
         changed = {k: v for k, v in values.items() if isinstance(v, Tensor) or v != defaults[k]}
         shown = {k: v.detach() if isinstance(v, Tensor) else v for k, v in changed.items()}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())

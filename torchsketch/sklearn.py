@@ -23,12 +23,12 @@ from ._inputs import refuse_masks
 from ._labels import Names, by_name, check_row_order, column_names
 from .losses import L1, Loss
 from .regression.api import run
-from .regression.options import Options
+from .regression.options import Constraints, Options
 from .sampling import Coreset
 from .sketches import Sketch
 
 _INPUT = {"accept_sparse": ["csr", "csc", "coo"], "dtype": [np.float64, np.float32]}
-_OPTIONS = "sketch", "ridge", "tol", "max_iter", "solver"
+_OPTIONS = "sketch", "ridge", "l1_penalty", "constraints", "tol", "max_iter", "solver"
 
 
 class ConvergenceWarning(_errors.ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
@@ -83,8 +83,8 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         sketch: None for the exact fit, or a sketch or `Coreset` to solve on.
         fit_intercept: Whether to fit a constant term.
 
-    `ridge`, `tol`, `max_iter` and `solver` are those of `regress`. A search can reach the arguments
-    of the loss and the sketch, as `loss__delta` or `sketch__m`.
+    The other arguments are those of `regress`. A search can reach the arguments of the loss and
+    the sketch, as `loss__delta` or `sketch__m`.
 
     Attributes:
         coef_: (d), or (k, d) for k targets or for a list of k quantiles; with both, targets first.
@@ -93,6 +93,9 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
     """
 
     _columns: Names | None = None
+    l1_penalty = 0.0
+    constraints: Constraints | None = None
+    """Older pickles have neither."""
     _levels = 0
     """How many of a prediction's last axes come from the loss's parameter."""
 
@@ -103,6 +106,8 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         fit_intercept: bool = True,
         *,
         ridge: float = 0.0,
+        l1_penalty: float = 0.0,
+        constraints: Constraints | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
         solver: str = "auto",
@@ -111,6 +116,8 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         self.sketch = sketch
         self.fit_intercept = fit_intercept
         self.ridge = ridge
+        self.l1_penalty = l1_penalty
+        self.constraints = constraints
         self.tol = tol
         self.max_iter = max_iter
         self.solver = solver

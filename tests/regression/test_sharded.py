@@ -63,6 +63,10 @@ def check_fits():
         compare(50, loss)
         compare(9000, loss)
         compare(9000, loss, ridge=2.0)
+    sides = {"constraints": [ts.Simplex(2), ts.Bounds(high=0.7)], "l1_penalty": 0.1}
+    for loss in (*losses[:3], ts.Huber):
+        compare(60, loss, **sides)
+        compare(9000, loss, **sides)
     compare(9000, ts.L1(), sparse=True)
     compare(3000, ts.L2(), sketch=ts.SRHT(64, seed=0))
     compare(3000, ts.L1(), sketch=ts.CauchySketch(64, seed=0))
@@ -78,6 +82,7 @@ def check_refusals():
         ({"b": b[:5]}, "rank 1: A has shape"),
         ({"ridge": -1}, "rank 1: ridge"),
         ({"A": A[:, :1]}, "columns is 2 here but 1 on rank 1"),
+        ({"constraints": ts.Bounds(0)}, "constraints"),
         ({"loss": ts.L1()}, "the loss"),
         ({"sketch": ts.SRHT(8, seed=0)}, "the sketch"),
     ]

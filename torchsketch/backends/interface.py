@@ -143,6 +143,12 @@ class Backend:
         """A batch of whole solves. `solvers.direct.solve` gives the arguments and results."""
         return None
 
+    def solve_within(
+        self, method: str, curve: Any, tensors: Sequence[Any], stop: Any, sides: Any, counted: int
+    ) -> Any:
+        """As `solve`, for `solvers.sided.solve`."""
+        return None
+
     def fit(self, batch: Batch, inputs: Sequence[Any], keep: bool, tracked: bool) -> Fitted | None:
         """Solve, certify and round in one go. `keep` says that the weights want a gradient."""
         return None

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -99,7 +99,7 @@ class Norm(Form):
         for _ in range(2):  # From the root, two Newton steps give its first three derivatives.
             level, pace = self._moments(z / shards.share(sigma), w, shards.share(theta), shards)
             sigma = sigma * (1 + (level - 1) / pace)
-        return top * unit * sigma
+        return cast(Tensor, top * unit * sigma)
 
     def _moments(self, z: Tensor, w: Tensor, theta: Tensor, shards: Shards) -> Pair:
         """sum w f(z), and sum w f'(z) z, which is minus its derivative in log sigma."""
@@ -145,7 +145,7 @@ class Norm(Form):
         def factor(k: Tensor) -> Tensor:
             """The dual norm is at most (1 + sum w f*(k dual)) / (k unit), for any feasible k."""
             total = weighted(w, curve.conjugate(k * dual, theta), shards)
-            return (k * unit / (1 + total)).nan_to_num(0)
+            return torch.nan_to_num(k * unit / (1 + total), 0)
 
         # At an optimum the norm is y . r, which leaves its root finding one step to check.
         loss, k, good = self._near(r, weighted(w, dual * r, shards), w, theta, shards)

@@ -5,6 +5,8 @@ rest at a kink are held there, and their part of y is a multiplier. With H the H
 is smooth, ridge included, [H C^T; C 0] maps changes in x and the multipliers to changes in the
 data. It is solved in the null space of C, and in the solver's basis T, where it is well
 conditioned; any constant T gives the same result. Every operation here is differentiable.
+
+Under `Sides`, a held coefficient is a zero row of T, and forces go on from the rows to G's.
 """
 
 from collections.abc import Callable
@@ -15,8 +17,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
+from torch.nn.functional import pad
 
-from .._reads import usually
+from .._reads import is_assuming, usually
 from .._transforms import readable, tracked
 from ..losses.form import Expansion, Known
 from ..problem.basis import cholesky_solve, identity, kept_columns
@@ -55,12 +58,24 @@ class Shortcuts:
     """Some weights differ by a factor of a million."""
 
 
+def shortcuts(found: Solution, whitened: bool = False, ridged: bool = False) -> Shortcuts:
+    rank, width = found.rank, found.basis.shape[-1]
+    held = None if ridged else found.held  # Under a ridge, a vertex is not usual.
+    if is_assuming() and usually(rank == width) and (held is None or usually(held >= 0)):
+        return Shortcuts(True, held is not None, whitened, False, width)
+    spare = rank if found.held is None else (found.held < 0).sum(-1) + rank[:, None] - width
+    least, loose = torch.stack([rank.min(), spare.abs().max()]).tolist()
+    return Shortcuts(least == width, found.held is not None and not loose, whitened, False, least)
+
+
 class Conditions:
     def __init__(self, problem: Problem, found: Solution, known: Shortcuts) -> None:
         self.problem, self.found, self.known = problem, found, known
         self.held: Any = found.held
         self.shards, self.w = problem.table.shards, problem.w[:, None]
         self.dropped = None if known.full_rank else ~kept_columns(found.basis, found.rank)
+        self.sides, self.n = problem.sides, problem.table.n
+        self.q = 0 if self.sides is None else self.sides.q
         self.complete = known.vertex and known.full_rank and self.shards.group is None
         """Whether every place in `held` is a local row."""
         self.T = found.basis if self.dropped is None else found.basis.masked_fill(self.dropped, 0)
@@ -82,6 +97,33 @@ class Conditions:
         return self.expand(self.w, self.problem.theta)
 
     @cached_property
+    def G(self) -> Tensor:
+        assert self.sides is not None
+        return pad(self.sides.rows[0], (0, self.problem.table.width - self.problem.counted))
+
+    @cached_property
+    def signs(self) -> Tensor:
+        """Those of the coefficients, and 0 for any free column."""
+        d, x = self.problem.counted, self.found.x.detach()
+        return pad(x[..., :d].sign(), (0, x.shape[-1] - d))
+
+    @property
+    def score(self) -> Tensor:
+        """The loss's gradient in r, and then minus G's multipliers."""
+        multipliers = self.found.multipliers
+        return (
+            self.local.score
+            if multipliers is None
+            else torch.cat([self.local.score, -multipliers], -1)
+        )
+
+    @cached_property
+    def places(self) -> Tensor:
+        """(G, k, width, q): ones where `held` has a row of G."""
+        rows = -2 - torch.arange(self.q, device=self.held.device)
+        return torch.eq(self.held[..., None], rows).to(self.T.dtype)
+
+    @cached_property
     def reduced(self) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """H, and its inverse within the null space of C."""
         if self.known.whitened and not (torch.is_grad_enabled() or tracked()):
@@ -101,8 +143,9 @@ class Conditions:
     def held_rows(self) -> tuple[Any, Any]:
         """C (G, k, d, d) in the basis, and a diagonal of ones where it has no row."""
         held, table = self.held, self.problem.table
-        C = (table.take if self.complete else table.pick)(held.flatten(1)) @ self.T
-        missing = None if self.complete else torch.diag_embed((held < 0).to(C.dtype))
+        C = (table.take if self.complete else table.pick)(held.flatten(1))
+        C = (C + self.places.flatten(1, 2) @ self.G if self.q else C) @ self.T
+        missing = None if self.complete else torch.diag_embed((held == -1).to(C.dtype))
         return C.unflatten(1, held.shape[1:]), missing
 
     @cached_property
@@ -120,12 +163,20 @@ class Conditions:
             m = solve_triangular(self.frame[1], self.frame[0].mT @ g[..., None], upper=True)
         if self.complete:
             return torch.scatter_add(m.new_zeros(self.problem.b.shape), -1, self.held, m[..., 0])
-        return self.problem.table.scatter(m[..., 0], self.held)
+        force = self.problem.table.scatter(m[..., 0], self.held)
+        return torch.cat([force, (m.mT @ self.places)[..., 0, :]], -1) if self.q else force
 
     def imbalance(self, y: Tensor, x: Tensor) -> Tensor:
         """A^T y - 2 ridge x."""
+        y, rest = y.split([self.n, self.q], -1) if self.q else (y, y)
         g, ridge = self.shards.total(self.table.pull(y)), self.problem.ridge
+        g = g + rest @ self.G if self.q else g
         return g if ridge is None else g - 2 * ridge[:, None] * x
+
+    def pull(self, y: Tensor, x: Tensor) -> Tensor:
+        """`imbalance`, less the L1 penalty's slopes on this face."""
+        g, l1 = self.imbalance(y, x), None if self.sides is None else self.sides.l1
+        return g if l1 is None else g - l1[:, None] * self.signs
 
     def solve(self, g: Tensor, c: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """For H v + C^T m = g and C v = c, by default 0: v, A v, and the force J A v + m by row."""
@@ -140,4 +191,5 @@ class Conditions:
         v = v[..., 0] @ self.T.mT
         u = self.table.times(v)
         force = self.local.times(u, self.shards)
+        force = pad(force, (0, self.q)) if self.q else force
         return v, u, force if push is None else force + push

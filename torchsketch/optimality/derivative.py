@@ -6,7 +6,8 @@ ones. Then
 
     b gets the force,    A gets y v^T - force x^T,    the ridge gets -2 x v,
 
-and weights and the loss's parameter get the gradient of (A v) . y. All of that is written in
+and weights and the loss's parameter get the gradient of (A v) . y. A held row of G is one more row,
+an L1 penalty gets -sign(x) . v, and a held bound gets what is left of g. All of that is written in
 differentiable operations on x, so higher derivatives follow from the same rule.
 """
 
@@ -20,8 +21,28 @@ from torch.autograd import forward_ad
 
 from .._transforms import exact_arithmetic, pullback, refuse_nested_forward, tracked
 from ..problem.problem import Problem
+from ..problem.sides import Sides
 from ..problem.solution import Solution
 from .conditions import Conditions, Shortcuts
+
+
+def _to_sides(
+    face: Conditions, grad: Tensor, v: Tensor, force: Tensor, needed: Sequence[bool]
+) -> Sides:
+    """Where two ends are equal, the one that pushes gets the gradient."""
+    sides, d, x, out = face.sides, face.problem.counted, face.found.x, Sides()
+    assert sides is not None
+    if any(needed[:2]):
+        left = (grad - face.imbalance(force, -v))[..., :d]
+        low, high = (False if end is None else x[..., :d] == end[:, None] for end in sides[:2])
+        upper = high & ((face.pull(face.score, x)[..., :d] > 0) | (low ^ True))
+        out = Sides((left * (low & ~upper)).sum(1), (left * upper).sum(1))
+    if needed[2]:
+        out = out._replace(l1=-(face.signs * v).sum((1, 2))[:, None])
+    if face.found.multipliers is not None:
+        upper, force = face.found.multipliers > 0, force[..., face.n :]
+        out = out._replace(floor=(force * ~upper).sum(1), ceiling=(force * upper).sum(1))
+    return Sides._make(g if need else None for g, need in zip(out, needed, strict=False))
 
 
 def _gradients(face: Conditions, grad: Tensor, needed: Sequence[bool]) -> list[Tensor | None]:
@@ -38,19 +59,31 @@ def _gradients(face: Conditions, grad: Tensor, needed: Sequence[bool]) -> list[T
     wide = problem.ridge is not None and problem.table.all_rows < 2 * problem.table.width
     if refine := wide or face.known.uneven:
         force = force + face.solve(grad - face.imbalance(force, -v))[2]
-    out: list[Tensor | None] = [None, None, force, None, None, None]
-    if values:
-        y = face.local.score
+    out: list[Tensor | None] = [
+        None,
+        None,
+        force[..., : face.n] if face.q else force,
+        None,
+        None,
+        None,
+    ]
+    to_G = None
+    if values or (face.q and needed[9]):
+        y = face.score
         if refine or face.found.held is not None:
-            y = y - face.solve(face.imbalance(y, x))[2]
-        out[0] = problem.table.outer(torch.cat([y, -force], 1), torch.cat([v, x], 1))
+            y = y - face.solve(face.pull(y, x))[2]
+        left, right = torch.cat([y, -force], 1), torch.cat([v, x], 1)
+        out[0] = problem.table.outer(left.narrow(-1, 0, face.n), right) if values else None
+        to_G = left[..., face.n :].mT @ right[..., : problem.counted] if face.q else None
     if weights:
         out[3] = pullback(lambda w: face.expand(w, problem.theta).score, face.w, u)[:, 0]
     if theta:
         out[4] = pullback(lambda theta: face.expand(face.w, theta).score, problem.theta, u)
     if ridge:
         out[5] = -2 * (x * v).sum(1)
-    return out
+    if face.sides is None:
+        return out
+    return [*out, *_to_sides(face, grad, v, force, needed[6:])._replace(G=to_G)]
 
 
 class _Final(torch.autograd.Function):
@@ -95,7 +128,7 @@ class _Optimum(torch.autograd.Function):
             found = _gradients(face, grad, ctx.needs_input_grad[2:])
         if face.known.first_order:
             found = [g if g is None else _Final.apply(g, face.found.x) for g in found]  # type: ignore[no-untyped-call]
-        return None, None, *found, *[None] * 7
+        return None, None, *found, *[None] * 8
 
     @staticmethod
     def jvp(ctx: Any, _: Any, __: Any, *tangents: Tensor | None) -> Tensor:
@@ -107,7 +140,7 @@ class _Optimum(torch.autograd.Function):
             _Final.backward(ctx)
 
         def paired(grad: Tensor) -> Tensor:
-            pairs = zip(_gradients(face, grad, needed), tangents[:6], strict=True)
+            pairs = zip(_gradients(face, grad, needed), tangents[:-8], strict=True)
             given = [(g, t) for g, t in pairs if g is not None and t is not None]
             return torch.stack([(g * t).sum().to(grad.dtype) for g, t in given]).sum()
 
@@ -135,8 +168,10 @@ def differentiable(problem: Problem, found: Solution, known: Shortcuts) -> Tenso
 
     def rebuild(x: Tensor, *tensors: Any) -> Conditions:
         """The graph keeps tensors only where checkpointing and `torch.func` can see them."""
-        return Conditions(shell.holding(*tensors[:6]), Solution(x, *tensors[6:]), known)
+        solution = Solution(x, *tensors[-8:-1])._replace(multipliers=tensors[-1])
+        return Conditions(shell.holding(*tensors[:-8]), solution, known)
 
     dual = None if found.held is None or known.vertex else found.dual
     function: Any = _Optimum if tracked() else _Plain
-    return cast(Tensor, function.apply(rebuild, found.x, *problem.tensors, dual, *found[2:8]))
+    constants = dual, *found[2:8], found.multipliers
+    return cast(Tensor, function.apply(rebuild, found.x, *problem.tensors, *constants))

@@ -35,16 +35,32 @@ def _independent(Q: Tensor, nearness: Tensor) -> Tensor:
     return pad(index, (0, d - most), value=-1)
 
 
+def holding(problem: Problem, found: Solution, Q: Tensor, nearness: Tensor) -> Tensor | None:
+    """`Solution.held`, among the table's rows Q in the basis, if it gives any, and those of G."""
+    sides, m, count = problem.sides, found.multipliers, Q.shape[1]
+    if sides is None or m is None:
+        return _independent(Q, nearness[:, 0])[:, None] if count else None
+    G = sides.rows[0] @ (found.basis * kept_columns(found.basis, found.rank))[:, : problem.counted]
+    urgency = 1e300 * (sides.held_rows(m).double() + torch.eq(*sides.rows[1:]))
+    nearness = torch.cat([nearness.clamp_max(1e299), urgency], 2)
+    held = _independent(torch.cat([Q, G], 1), nearness[:, 0])[:, None]
+    return held.where(held < count, count - 2 - held)
+
+
 def land(problem: Problem, found: Solution, tips: bool) -> Solution:
     """The optimum of the face that `found` is near, for `Problem.members`.
 
     Whether it is the problem's optimum, with multipliers of the right signs, is for `certify`.
     """
-    form, table, b, w, theta, _, _ = problem
+    form, table, b, w, theta, *_ = problem
     A, w, x, dual = table.values, w[:, None], found.x, found.dual
-    kept, inverse = kept_columns(found.basis, found.rank), torch.linalg.inv_ex(found.basis).inverse
-    inverse, held, kinked = inverse.mT * kept, None, None
-    size = (x @ inverse).norm(dim=-1, keepdim=True)
+    kept, m, n = kept_columns(found.basis, found.rank), found.multipliers, table.n
+    if problem.sides is None:
+        inverse = torch.linalg.inv_ex(found.basis).inverse.mT * kept
+    else:  # A face's basis has no inverse, but the table measures a step as well.
+        inverse = A.mT * problem.row_scale()[:, None]
+    size, kinked = (x @ inverse).norm(dim=-1, keepdim=True), None
+    Q, nearness = A[:, :0], b[..., :0]
     if dual is not None:
         Q = A @ (found.basis * kept)
         # How far x is, in the basis, from each row's kink: NaN for a row that has no say.
@@ -55,12 +71,19 @@ def land(problem: Problem, found: Solution, tips: bool) -> Solution:
         nearness = form.nearness(distance / typical.clamp_min(1e-300), dual, theta, tips)
         nearness = nearness.masked_fill(distance.isnan(), 0).nan_to_num(0)
         kinked = nearness > 1
-        dual = form.settle(dual, theta, kinked)
-        held = _independent(Q, nearness[:, 0])[:, None]
+        # A row that only held coefficients reach, and that they fit, may need the dual that it has.
+        idle = problem.sides is not None and (lengths == 0)
+        dual = form.settle(dual, theta, kinked | idle)
+    held = holding(problem, found, Q, nearness)
     moving = torch.ones_like(size, dtype=torch.bool)
-    found = Solution(x, dual, found.iterations, found.basis, found.rank, held, kinked)
+    found = Solution(
+        x, dual, found.iterations, found.basis, found.rank, held, kinked, multipliers=m
+    )
+    signs = Conditions(problem, found, Shortcuts()).signs if problem.sides else x
+    ends = None if m is None or problem.sides is None else problem.sides.ends(m).nan_to_num(0, 0, 0)
     for _ in range(STEPS):
         face = Conditions(problem, found, Shortcuts())
+        face.signs = signs
         r, (score, curvature, pairs) = face.r, face.local
         if dual is not None and kinked is not None:
             # Near a sharp bend, a row's dual knows better than its residual which side it is on.
@@ -69,10 +92,14 @@ def land(problem: Problem, found: Solution, tips: bool) -> Solution:
             extra = (doubt * (1 / r.abs() - curvature / pull)).nan_to_num(0, 0, 0).clamp_min(0)
             face.local = Expansion(score, curvature + extra * ~kinked, pairs)
         left = None if held is None else table.pick_from(r, held)
-        step, _, force = face.solve(face.imbalance(score, found.x), left)
+        if left is not None and ends is not None:
+            left = left + (ends - found.x @ face.G.mT) @ face.places[:, 0].mT
+        step, _, force = face.solve(face.pull(face.score, found.x), left)
         if dual is not None:
-            dual = torch.where(moving & (w > 0), (score - force) / w, dual)
-        found = found._replace(x=torch.where(moving, found.x + step, found.x), dual=dual)
+            dual = torch.where(moving & (w > 0), (score - force[..., :n]) / w, dual)
+        m = None if m is None else torch.where(moving, m + force[..., n:], m)
+        x = torch.where(moving, found.x + step, found.x)
+        found = found._replace(x=x, dual=dual, multipliers=m)
         moving &= (step @ inverse).norm(dim=-1, keepdim=True) > SETTLED[form.curved] * size
         if (not moving.any()) if form.curved else usually(~moving):
             break

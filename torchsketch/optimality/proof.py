@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from ..problem.problem import Problem
 from ..problem.solution import Solution, Solver, Stopping
 from .certify import certify
 from .face import land
+from .within import land_within, on_face
 
 DENSE_ENTRIES = 2**27
 """A table up to this size may be made dense, to land on a face or for a sturdier solver."""
@@ -30,8 +32,11 @@ def finish(problem: Problem, found: Solution, stopping: Stopping, near: Any = No
     learns which rows it holds.
     """
     done = torch.zeros_like(found.rank, dtype=torch.bool)
+    step: Any = land
+    if problem.sides is not None:
+        found, step = on_face(problem, found, stopping), partial(land_within, land, stopping)
     for tips in (True, False):
-        landed, failed = certify(problem, land(problem, found, tips), stopping)
+        landed, failed = certify(problem, step(problem, found, tips), stopping)
         good = (gaps(landed) <= stopping.tol) & (near is None or near(landed.x)) & ~done
         if tips and not failed and usually(good):
             return landed
@@ -56,16 +61,20 @@ def _local(problem: Problem, found: Solution) -> Solution:
 
 def _settled(problem: Problem, found: Solution, stopping: Stopping) -> tuple[Solution, bool]:
     """Certify, and land the members that rest at kinks not yet known, or that fell short."""
-    table = problem.table
-    if found.held is not None or not problem.form.kinked:
+    table, sides = problem.table, problem.sides
+    unsure = None if sides is None or usually(found.rank >= 0) else found.rank[:, None] < 0
+    if (found.held is not None or not problem.form.kinked) if unsure is None else not unsure.all():
         found, failed = certify(problem, found, stopping) if found.gap is None else (found, False)
         assert found.loss is not None and found.objective is not None and found.gap is not None
         failing = failed and stopping.rescue
-        pulled = isinstance(problem.form, Norm) and problem.ridge is not None  # Perhaps to its tip.
-        if not (failing or pulled) or table.all_rows * table.width > DENSE_ENTRIES:
+        pulled = isinstance(problem.form, Norm) and problem.penalised  # Perhaps to its tip.
+        if unsure is None and (
+            not (failing or pulled) or table.all_rows * table.width > DENSE_ENTRIES
+        ):
             return found, failed
         chosen = found.loss[..., 0] < TIP * found.objective if pulled else found.gap > stopping.tol
         chosen = chosen | (found.gap > stopping.tol) if failing else chosen
+        chosen = chosen if unsure is None else chosen & stopping.rescue | unsure
         if usually(~chosen):
             return found, failed and bool((gaps(found) > stopping.tol).any())
         index = chosen.flatten().nonzero()[:, 0]
@@ -73,7 +82,9 @@ def _settled(problem: Problem, found: Solution, stopping: Stopping) -> tuple[Sol
         index = torch.arange(found.iterations.numel(), device=found.x.device)
     part = found.members(index)
     dual = None if part.dual is None else table.shards.gather(part.dual, -1)
-    part = finish(problem.members(index), part._replace(dual=dual), stopping)
+    # On the right face, the last step alone could solve a problem that `max_iter` has cut short.
+    whole = sides is None or stopping.rescue or part.iterations[:, 0] < stopping.max_iter
+    part = finish(problem.members(index), part._replace(dual=dual), stopping, lambda _: whole)
     found = found.replacing(index, _local(problem, part))
     return found, not usually(~(gaps(found) > stopping.tol))
 

@@ -27,9 +27,12 @@ class Basis(NamedTuple):
         """(G, k, d) coordinates to coefficients. Unlike a product with T, it is backward stable."""
         return torch.linalg.solve_triangular(self.R, z.mT, upper=True).mT @ self.V.mT  # type: ignore[no-any-return]
 
+    def inverse(self) -> Tensor:
+        """T's."""
+        return self.R @ torch.where(self.V != 0, 1 / self.V, 0).mT  # V is a scaled permutation.
+
     def coordinates(self, x: Tensor) -> Tensor:
-        inverse = torch.where(self.V != 0, 1 / self.V, 0)  # V is a scaled permutation.
-        return x @ inverse @ self.R.mT * kept_columns(self.T, self.rank)
+        return x @ self.inverse().mT * kept_columns(self.T, self.rank)
 
 
 def kept_columns(T: Tensor, rank: Tensor) -> Tensor:
@@ -107,6 +110,36 @@ def basis_of(problem: Problem, stopping: Stopping) -> Basis:
     tol = stopping.rank_tol(table.n, table.width, table.dtype, ridge)
     ridge = None if ridge is None else problem.form.ridge_curvature * ridge
     return orthonormalise(table.values * rows[..., None], ridge, tol, floor)
+
+
+def face_basis(
+    problem: Problem, stopping: Stopping, held: Tensor, active: Tensor | None, R: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The basis and rank of the free columns, with the `active` (G, 1, q) rows of G among the rows.
+
+    Coefficients that are `held` (G, 1, d) have zero rows in it, and leave zero columns at its end.
+    R, if given, has the Gram matrix of the scaled rows and the ridge's.
+    """
+    table, rows, ridge, sides = problem.table, problem.row_scale(), problem.ridge, problem.sides
+    held = torch.nn.functional.pad(held, (0, table.width - problem.counted))
+    tol = stopping.rank_tol(table.all_rows, table.width, table.dtype, ridge)
+    mass = table.shards.total(rows.norm(dim=1, keepdim=True) ** 2).sqrt()
+    floor = None if table.shift is None else (table.shift.abs() * mass).masked_fill(held[:, 0], 0)
+    extra = 0.0 if ridge is None or R is not None else problem.form.ridge_curvature * ridge
+    M = (
+        (table.values * rows[..., None] if R is None else R)
+        .nan_to_num(0, 0, 0)
+        .masked_fill(held, 0)
+    )
+    if active is not None and sides is not None and sides.G is not None:
+        G = torch.nn.functional.pad(sides.G * active.mT, (0, table.width - problem.counted)) * ~held
+        sizes = sides.filled(M.norm(dim=1))[:, None]
+        M = torch.cat([M, G / (G / sizes).norm(dim=2, keepdim=True).clamp_min(1e-300)], 1)
+    found = orthonormalise(M, torch.where(held[:, 0], M.new_ones(()), extra), tol, floor, False)
+    idle = ((found.V != 0) & held.mT).any(1, keepdim=True)
+    order = idle.to(torch.uint8).argsort(dim=2, stable=True)
+    T = found.T.masked_fill(idle | held.mT, 0).take_along_dim(order, 2)
+    return T, found.rank - idle.sum((1, 2))
 
 
 def cholesky_solve(L: Tensor, g: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..backends import Matrix, Span, falling_back, multiply
 from ..backends.portable.sketches import placements
 from ..backends.portable.sums import add_at
-from .table import Table
+from .table import BLOCK_ENTRIES, Table
 
 
 def draws(kind: str, like: Tensor, m: int, n: int, offset: int, seed: int, stream: int) -> Tensor:
@@ -95,6 +95,9 @@ def normal_sums(table: Table, x: Tensor, b: Tensor, w: Tensor) -> tuple[Tensor, 
     """For r = b - A x: A^T (w r) and sum w r^2 over all ranks, (G, k, width) and (G, k, 1)."""
     if loops := table.fused(x):
         sums = loops.normal(x[0, 0], b[0, 0], w[0])[None, None]
+    elif table.plain and table.shards.group is None and b.numel() <= BLOCK_ENTRIES:
+        y = w[:, None] * (r := b.baddbmm(x, table.values.mT, alpha=-1))
+        return y @ table.values, (y * r).sum(-1, keepdim=True)
     else:
         sums = x.new_zeros(*x.shape[:2], table.width + 1)
         whole = table.pattern is not None

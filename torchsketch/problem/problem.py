@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from ..losses.form import Form, Known, uniform
 from ..losses.piecewise import Linear
 from ..losses.smooth import Smooth
 from ..losses.sums import Sum
+from .sides import Sides
 from .stack import Stack
 from .table import Table
 
@@ -32,16 +33,33 @@ class Problem(NamedTuple):
     """(G, width)."""
     counted: int
     """How many leading columns are coefficients: the rest, such as an intercept, are free."""
+    sides: Sides | None = None
+    """Constraints and an L1 penalty on the coefficients. A sum of losses has none."""
 
     @property
     def tensors(self) -> tuple[Tensor | None, ...]:
-        return self.table.values, self.table.shift, self.b, self.w, self.theta, self.ridge
+        table = self.table
+        return (
+            table.values,
+            table.shift,
+            self.b,
+            self.w,
+            self.theta,
+            self.ridge,
+            *(self.sides or ()),
+        )
+
+    @property
+    def penalised(self) -> bool:
+        return self.ridge is not None or (self.sides is not None and self.sides.l1 is not None)
 
     def holding(self, *tensors: Tensor | None) -> "Problem":
-        values, shift, b, w, theta, ridge = tensors
+        values, shift, b, w, theta, ridge, *rest = tensors
         assert values is not None and b is not None and w is not None and theta is not None
         table = self.table.holding(values, shift)
-        return Problem(self.form, table, b, w, theta, ridge, self.counted)
+        return Problem(
+            self.form, table, b, w, theta, ridge, self.counted, Sides(*rest) if rest else None
+        )
 
     def tables(self, index: slice | Tensor) -> "Problem":
         return self.holding(*(t if t is None else t[index] for t in self.tensors))
@@ -82,7 +100,8 @@ class Problem(NamedTuple):
         extras = self.ridge, table.shift
         ridge, shift = (t if t is None else t.repeat_interleave(k, 0) for t in extras)
         tensors = b.reshape(-1, 1, m), w.flatten(0, 1), self.theta.flatten(0, 1)[:, None], ridge
-        return Problem(self.form, Table(A, table.dtype, shift=shift), *tensors, self.counted)
+        sides = self.sides and self.sides.each(lambda v: v.repeat_interleave(k, 0))
+        return Problem(self.form, Table(A, table.dtype, shift=shift), *tensors, self.counted, sides)
 
     def terms(self) -> list["Problem"]:
         """Undo `stacked`."""
@@ -101,17 +120,21 @@ class Problem(NamedTuple):
         sizes: Tensor = torch.cat([v.norm(dim=1, keepdim=True).expand_as(v) for v in lengths], 1)
         return rows * (sizes[:, :1].masked_fill(sizes[:, :1] == 0, 1) / sizes).nan_to_num(1, 1)
 
-    def penalty(self, x: Tensor) -> Tensor:
-        """The ridge's part (G, k, 1) of the objective."""
-        assert self.ridge is not None
-        return (self.ridge[:, None] * x * x).sum(-1, keepdim=True)
+    def penalty(self, x: Tensor) -> Any:
+        """The ridge's and the L1 penalty's part (G, k, 1) of the objective, or else None."""
+        ridge = None if self.ridge is None else (self.ridge[:, None] * x * x).sum(-1, keepdim=True)
+        if self.sides is None or self.sides.l1 is None:
+            return ridge
+        l1 = self.sides.cost(x[..., : self.counted])
+        return l1 if ridge is None else ridge + l1
 
     def objective(self, x: Tensor, loss: Tensor | None = None) -> Tensor:
         """The objective (G, k) at x (G, k, width). A `loss` that is known already saves work."""
         shards = self.table.shards
         r = self.b - self.table.times(shards.share(x))
         loss = self.form.value_near(r, self.w[:, None], self.theta, Known(None, None, loss, shards))
-        return (loss if self.ridge is None else self.form.objective(loss, self.penalty(x)))[..., 0]
+        penalty = self.penalty(x)
+        return (loss if penalty is None else self.form.objective(loss, penalty))[..., 0]
 
 
 def _as_one(terms: Sequence[Problem]) -> Problem | None:
@@ -137,12 +160,15 @@ def _as_one(terms: Sequence[Problem]) -> Problem | None:
     return first._replace(table=table, b=b, w=w[:, :1].expand_as(w) if even else w)
 
 
-def stacked(terms: Sequence[Problem]) -> Problem:
-    """The sum of the terms' losses, with the first's ridge. Narrower tables get zero columns."""
+def stacked(terms: Sequence[Problem], merging: bool = True) -> Problem:
+    """The sum of the terms' losses, with the first's ridge. Narrower tables get zero columns.
+
+    With `merging`, terms that have one loss become that loss of all their rows.
+    """
     first, width = terms[0], max(term.table.width for term in terms)
     if len(terms) == 1:
         return first
-    if (whole := _as_one(terms)) is not None:
+    if merging and (whole := _as_one(terms)) is not None:
         return whole
     A = torch.cat([pad(term.table.block(), (0, width - term.table.width)) for term in terms], 1)
     extras = first.table.shift, first.ridge

@@ -25,11 +25,13 @@ class Solution(NamedTuple):
     """(G, k)."""
     basis: Tensor
     """(G, width, width). Times its first `rank` columns, the scaled rows over the ridge's have
-    singular values of 1 or a little more; times the rest, zero."""
+    singular values of 1 or a little more; times the rest, zero. With `Sides` it is
+    `face_basis`, and a rank of -1 says that x is only near its face's optimum."""
     rank: Tensor
     """(G,)."""
     held: Tensor | None = None
-    """(G, k, width): independent rows of the whole table that rest at a kink, and then -1s."""
+    """(G, k, width): independent rows of the whole table that rest at a kink, and then -1s.
+    Row j of G is -2 - j."""
     kinked: Tensor | None = None
     """(G, k, n): all the local rows that do, where a norm's tip may be among them."""
     loss: Tensor | None = None
@@ -37,6 +39,13 @@ class Solution(NamedTuple):
     objective: Tensor | None = None
     """(G, k). A lift that moves x, or changes what is minimised, sets it and `loss` to None."""
     gap: Tensor | None = None
+    multipliers: Tensor | None = None
+    """(G, k, q): those of the rows of G, in a problem whose `Sides` have any."""
+
+    @property
+    def free(self) -> Tensor:
+        """(G, 1, width): the coefficients that its basis moves."""
+        return self.basis.abs().sum(-1)[:, None] != 0
 
     def each(self, function: Callable[[Tensor], Tensor]) -> "Solution":
         """Apply `function` to the fields that have an entry for each target."""
@@ -66,7 +75,9 @@ class Solution(NamedTuple):
         table, target = index // self.x.shape[1], index % self.x.shape[1]
         # One member's basis serves its table, unless it has the lower rank.
         last = torch.full_like(self.rank, -1).scatter_reduce(0, table, index, "amax")
-        chosen = (last[table] == index) & (other.rank >= self.rank[table])
+        chosen = (last[table] == index) & (
+            (other.rank >= self.rank[table]) | (self.x.shape[1] == 1)
+        )
         fields: list[Any] = []
         for name in self._fields:
             ours, theirs, blank = getattr(self, name), getattr(other, name), -(name == "held")

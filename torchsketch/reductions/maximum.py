@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from .._transforms import opaque
 from ..losses.piecewise import HINGE, Maximum
-from ..optimality.certify import certify
+from ..optimality.certify import ZERO, certify
 from ..problem.problem import Problem, stacked
 from ..problem.solution import Reduction, Solution, Solver, Stopping
 from ..problem.table import Table
@@ -22,13 +22,13 @@ def _as_hinges(problem: Problem, extra: int) -> Problem:
     max abs(r) is the least t + 2 sum (r - t)_+ + 2 sum (-r - t)_+, since moving t below the
     maximum costs more than it saves. The last row gives the term t.
     """
-    _, table, b, w, theta, ridge, counted = problem.dense()
+    _, table, b, w, theta, ridge, counted, sides = problem.dense()
     A = pad(pad(torch.cat([table.values, -table.values], 1), (0, extra - 1)), (0, 1), value=1.0)
     last = pad(A.new_full((len(A), 1, 1), -1 / HINGE.factor), (A.shape[2] - 1, 0))
     b, w = pad(torch.cat([b, -b], -1), (0, 1)), (w > 0).to(b.dtype).repeat(1, 2)
     ridge, shift = (t if t is None else pad(t, (0, extra)) for t in (ridge, table.shift))
     table, w = Table(torch.cat([A, last], 1), A.dtype, shift=shift), pad(w, (0, 1), value=1.0)
-    return Problem(HINGE, table, b, w, torch.ones_like(theta), ridge, counted)
+    return Problem(HINGE, table, b, w, torch.ones_like(theta), ridge, counted, sides)
 
 
 def epigraph(problem: Problem) -> Reduction:
@@ -75,10 +75,23 @@ def deciding_rows(problem: Problem, fit: Solver, stopping: Stopping) -> Reductio
         dual = problem.table.scatter(torch.sub(*y[..., :-1].chunk(2, -1)), index)
         return certify(problem.holding(*t), Solution(x, dual, rank, basis, rank), stopping)[0]
 
+    def excess(x: Tensor, *tensors: Tensor) -> list[Tensor]:
+        """By what share of the objective the other rows raise it, beyond the level in x's end."""
+        whole, x, level = problem.holding(*tensors), x[..., :-1], x[..., -1]
+        value, size = whole.objective(x), whole.table.shards.peak(whole.b.nan_to_num(0, 0, 0))
+        loss = value if (penalty := whole.penalty(x)) is None else value - penalty[..., 0]
+        over = (loss - level - ZERO * (size[..., 0] + value)).clamp_min(0)
+        return [over / value.clamp_min(1e-300)]
+
+    def lift_within(found: Solution) -> Solution:
+        found = found.regrouped(k)
+        gap = found.gap + opaque(excess, found.x, *tensors)[0]
+        return Solution(found.x[..., :-1], None, *found[2:5], gap=gap)
+
     def lift(found: Solution) -> Solution:
         x, dual, iterations, basis, rank, *_ = found.regrouped(k)
         *_, value, gap = opaque(check, index, x[..., :-1], dual, basis[:, :-1], rank, *tensors)
         x = x[..., :-1] + 0 * value[..., None]  # A row that is not finite may have been left out.
         return Solution(x, None, iterations, basis, rank - 1, gap=gap, objective=value)
 
-    return _as_hinges(problem.rows(index), 1), lift
+    return _as_hinges(problem.rows(index), 1), lift if problem.sides is None else lift_within

@@ -19,6 +19,7 @@ from ..problem.problem import Problem
 from ..problem.solution import Solution, Solver, Stopping
 from ..problem.table import Table
 from ..sampling import coreset
+from ..sampling.conditioning import exact_basis
 from ..sampling.coreset import Coreset
 from ..sampling.scores import warn_if_rank_lost
 from ..sampling.sketching import sketch_table
@@ -90,7 +91,7 @@ def _coreset(problem: Problem, sample: Coreset, fit: Solver, stopping: Stopping)
         whole, seed = problem.holding(*tensors), int(seeds[0])
         if (seeds != seed).any():
             raise NotImplementedError("vmap over the seeds of a Coreset is not supported")
-        form, table, b, w, theta, _, _ = whole
+        form, table, b, w, theta, *_ = whole
         shares = coreset.row_shares(sample.scores, table, w, form, seed, stopping)[:, None]
         first = tuple(t.expand(-1, k, -1) for t in coreset.sample(shares, table, sample.m, seed, 0))
         if sample.stages == 1:
@@ -116,16 +117,31 @@ def reduce(
     if isinstance(sketch, Coreset):
         small = _coreset(problem, sketch, fit, stopping)
     else:
-        if form.mean and ridge is not None:
-            ridge = ridge * _summed_over_mean(problem, weights)
+        sides = problem.sides
+        if form.mean and problem.penalised:
+            factor = _summed_over_mean(problem, weights)
+            ridge, sides = (
+                None if ridge is None else ridge * factor,
+                sides and sides.weighted(factor),
+            )
         form = form if isinstance(form, Squares) and sketch.p == 2 else lp_form(sketch.p)
-        small = _on_rows(problem, form, _sketched(problem, sketch, weights), ridge)
+        small = _on_rows(problem, form, _sketched(problem, sketch, weights), ridge)._replace(
+            sides=sides
+        )
         # Each entry of the sketch carries the rounding of a long sum.
         inner = replace(stopping, data_eps=stopping.data_eps * (1 + (n / small.table.n) ** 0.5 / 4))
 
+    def rank(*tensors: Tensor | None) -> list[Tensor]:
+        """The small table's, where a solution has only that of its face."""
+        given = small.holding(*tensors)
+        found = exact_basis(given.table, (given.w > 0).double(), inner).rank
+        found = found.view(-1, len(small.b) // len(problem.b)).amin(1)
+        return [torch.full_like(found, given.table.width) if given.penalised else found]
+
     def lift(found: Solution) -> Solution:
         found = found.regrouped(problem.b.shape[1]) if isinstance(sketch, Coreset) else found
-        warn_if_rank_lost(problem.table, problem.w, found.rank, stopping)
+        kept = found.rank if small.sides is None else opaque(rank, *small.tensors)[0]
+        warn_if_rank_lost(problem.table, problem.w, kept, stopping)
         return found._replace(loss=None, objective=None)
 
     return small, lift, inner

@@ -11,6 +11,7 @@ from .._shards import LOCAL
 from .._transforms import eager, exact_arithmetic
 from ..backends import backend_for
 from ..losses import L2, Loss
+from ..problem.sides import Infeasible
 from ..problem.solution import Progress
 from ..reductions.sketch import reduce
 from ..reductions.tall import strategy
@@ -21,6 +22,7 @@ from .fit import Fit
 from .fused import fit_fused
 from .options import Constraints, Options
 from .reading import Data, Posed, admit, pose
+from .restrictions import refuse
 from .result import blank_fit, report
 from .sharded import admit_together
 
@@ -37,6 +39,7 @@ def regress(
     weights: Array = None,
     intercept: bool = False,
     ridge: float | Tensor = 0.0,
+    l1_penalty: float | Tensor = 0.0,
     tol: float | None = None,
     max_iter: int | None = None,
     solver: str = "auto",
@@ -46,11 +49,12 @@ def regress(
     group_gradient: str = "mean",
     progress: bool | Progress = False,
 ) -> Fit:
-    """Minimise `loss(b - A @ coef - intercept) + ridge * sum(coef^2)`.
+    """Minimise `loss(b - A @ coef - intercept)`, with any penalties and constraints on `coef`.
 
     With no `sketch` the result is the optimum, and `Fit.gap` proves it. `coef`, `intercept` and
-    `objective` are differentiable in `A`, `b`, `weights`, `ridge` and the loss's parameter. If A is
-    rank-deficient, `coef` has the least norm among those with the same predictions.
+    `objective` are differentiable in `A`, `b`, `weights`, the penalties, the constraints' tensors
+    and the loss's parameter. If A is rank-deficient and there are no constraints or L1 penalty,
+    `coef` has the least norm among those with the same predictions.
 
     Args:
         A: (..., n, d), or one sparse matrix. Batch axes broadcast.
@@ -59,11 +63,14 @@ def regress(
         sketch: Solve once on this sketch or `Coreset` of the rows: faster, and not exact.
         weights: (..., n). A weight of 2 means a repeated row. One with 0 may hold NaN.
         intercept: Whether to fit a constant term, which has no ridge.
-        ridge: A number, or a tensor over the batch axes. For `L2` it is added to the squared norm.
+        ridge: Adds this times `sum(coef^2)`; for `L2`, to the squared norm. It is a number, or a
+            tensor over the batch axes.
+        l1_penalty: As `ridge`, for `sum(abs(coef))`. Its zeros are exact.
         tol: The gap to stop at: by default 1e-9 in float64 and 1e-5 in float32.
         max_iter: The most iterations. A fit that stops early warns, and has `converged=False`.
-        solver: "torch", "cvxpylayers", or "auto": ours unless there are constraints.
-        constraints: A function from the cvxpy coefficients to a list of constraints.
+        solver: "torch", "cvxpylayers", or "auto": ours unless a constraint is not linear.
+        constraints: A `Bounds`, `Simplex` or `LinearConstraint`, or a list of them; or a function
+            from the cvxpy coefficients to a list of cvxpy constraints.
         check_finite: If False, a NaN or infinity gives NaN for its batch member instead of an
             error.
         group: A `torch.distributed` process group, all of whose rows are fitted together.
@@ -76,7 +83,7 @@ def regress(
     >>> round(fit.coef.item(), 9), round(fit.intercept.item(), 9)
     (2.0, 1.0)
     """
-    stop = tol, max_iter, check_finite, progress
+    stop = tol, max_iter, check_finite, progress, l1_penalty
     options = Options(loss, sketch, intercept, ridge, solver, constraints, group_gradient, *stop)
     return run(A, b, weights, options, group)
 
@@ -119,8 +126,15 @@ def _fit(data: Data, posed: Posed, options: Options, whole: bool) -> Fit:
         return report([data], posed, found, options._replace(tol=stopping.tol), whole)
 
     with exact_arithmetic(data.b.device):
-        small, lift, inner = reduce(problem, options.sketch, posed.weights, optimise, stopping)
-        # Only a direct solve is cheap to finish a second time.
-        indirect = small is not problem or options.conic or problem.table.shards.group is not None
-        repeatable = not (indirect or options.progress or strategy.is_tall(problem))
-        return assuming(_remote(problem.b) if repeatable else None, finish)
+        try:
+            small, lift, inner = reduce(problem, options.sketch, posed.weights, optimise, stopping)
+            # Only a direct solve is cheap to finish a second time.
+            indirect = (
+                small is not problem or options.conic or problem.table.shards.group is not None
+            )
+            repeatable = not (
+                indirect or options.sides or options.progress or strategy.is_tall(problem)
+            )
+            return assuming(_remote(problem.b) if repeatable else None, finish)
+        except Infeasible:
+            refuse(problem.sides, posed.batch)

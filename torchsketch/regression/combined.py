@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import _inputs
 from .._inputs import Array
@@ -19,6 +18,7 @@ from ..problem.problem import stacked
 from ..problem.solution import Progress
 from ..reductions.sketch import embed
 from ..sketches.base import output_rows, require_enough_rows
+from .api import run
 from .exact import optimise
 from .fit import Fit
 from .options import Options, check_penalty
@@ -30,11 +30,8 @@ def _options(intercept: bool, *stop: Any) -> Options:
     return Options(L2(), None, intercept, 0.0, "auto", None, "mean", *stop).checked()
 
 
-def _fit(data: list[Data], options: Options, sketch_size: Any, seed: Any, zeros: bool) -> Fit:
-    """An intercept goes in the first term, and the others must have a column already.
-
-    With `zeros`, the last term is an L1 penalty, and the rows that it holds are exact zeros.
-    """
+def _fit(data: list[Data], options: Options, sketch_size: Any, seed: Any) -> Fit:
+    """An intercept goes in the first term, and the others must have a column already."""
     losses, intercept = [table.loss for table in data], options.intercept
     if sketch_size is not None:
         columns = data[0].A.shape[-1] + intercept
@@ -66,9 +63,6 @@ def _fit(data: list[Data], options: Options, sketch_size: Any, seed: Any, zeros:
             given = [(p.problem, p.weights, loss) for p, loss in zip(parts, losses, strict=True)]
             found = optimise(embed(given, sketch_size, _inputs.seed_or_draw(seed)), stopping)
             found = found._replace(kinked=None, loss=None, objective=None)
-        if zeros and found.kinked is not None:
-            held = pad(found.kinked[..., -problem.counted :], (0, int(intercept)))
-            found = found._replace(x=found.x.masked_fill(held, 0), objective=None)
         options = options._replace(tol=stopping.tol, sketch=sketch_size)
         return report(data, parts[0]._replace(problem=problem), found, options)
 
@@ -114,7 +108,7 @@ def regress_combined(
     data = [table.ahead_of(*data) for table in data]
     multi_target = any(table.multi_target for table in data)
     data[0] = replace(data[0], multi_target=multi_target, labels=labels)
-    return _fit(data, options, sketch_size, seed, False)
+    return _fit(data, options, sketch_size, seed)
 
 
 @eager
@@ -142,7 +136,12 @@ def lasso(
     0.0
     """
     options = _options(intercept, tol, max_iter, check_finite, progress)
-    alpha, data = check_penalty("alpha", alpha), read(A, b, weights, options.loss)
+    alpha = check_penalty("alpha", alpha)
+    if sketch_size is None:
+        if seed is not None:
+            _inputs.seed_or_draw(seed)
+        return run(A, b, weights, options._replace(loss=Lp(2), l1_penalty=alpha))
+    data = read(A, b, weights, options.loss)
     d, blank = data.A.shape[-1], data.theta.new_zeros(())
     if d == 0:
         raise ValueError(f"A must have at least one column, got shape {tuple(data.A.shape)}")
@@ -151,4 +150,4 @@ def lasso(
     eye = torch.eye(d, d + intercept, dtype=data.A.dtype, device=blank.device)
     zero, w = blank.expand(data.b.shape[-2], d), strength[..., None].expand(*strength.shape, d)
     penalty = replace(data, A=eye, b=zero, weights=w, labels=None, loss=L1())
-    return _fit([data, penalty], options, sketch_size, seed, True)
+    return _fit([data, penalty], options, sketch_size, seed)

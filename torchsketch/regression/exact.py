@@ -8,22 +8,23 @@ import torch
 from torch import Tensor
 
 from .._errors import MAX_CVXPY_ENTRIES, MAX_CVXPY_ROWS, check_limit
-from .._reads import is_assuming, usually
+from .._reads import is_assuming
 from .._transforms import opaque, tracked
 from ..losses.form import uniform
 from ..losses.piecewise import HINGE, Linear, Maximum
 from ..losses.smooth import SQUARES, Squares
 from ..losses.sums import Sum
-from ..optimality.conditions import Shortcuts
+from ..optimality.conditions import shortcuts
 from ..optimality.derivative import differentiable
 from ..optimality.least_norm import least_norm
-from ..optimality.proof import finish, prove
+from ..optimality.proof import prove
 from ..problem.problem import Problem
 from ..problem.solution import EPS, Solution, Solver, Stopping, default_tol
 from ..reductions import maximum, rank, wide
 from ..reductions.tall import strategy
 from ..solvers import direct, smoothing
-from .options import Constraints, Options
+from .options import Options
+from .within import optimise_within
 
 
 def _evened(problem: Problem, stopping: Stopping) -> Solution:
@@ -37,16 +38,6 @@ _SOLVERS: dict[type, list[Solver]] = {
     Sum: [smoothing.solve],
 }
 """Each family's solvers, fastest first. The smooth families have `direct` and `smoothing`."""
-
-
-def _summary(found: Solution, whitened: bool = False, ridged: bool = False) -> Shortcuts:
-    rank, width = found.rank, found.basis.shape[-1]
-    held = None if ridged else found.held  # Under a ridge, a vertex is not usual.
-    if is_assuming() and usually(rank == width) and (held is None or usually(held >= 0)):
-        return Shortcuts(True, held is not None, whitened, False, width)
-    spare = rank if found.held is None else (found.held < 0).sum(-1) + rank[:, None] - width
-    least, loose = torch.stack([rank.min(), spare.abs().max()]).tolist()
-    return Shortcuts(least == width, found.held is not None and not loose, whitened, False, least)
 
 
 def _uneven(problem: Problem) -> bool:
@@ -71,7 +62,7 @@ def _own(problem: Problem, stopping: Stopping) -> Solution:
         tall = not stacks and strategy.is_tall(given)
         found = prove(given, [strategy.solve] * tall + solvers, stopping, tall)
         squares = isinstance(given.form, Squares)
-        known = _summary(found, squares and not tall, given.ridge is not None)
+        known = shortcuts(found, squares and not tall, given.ridge is not None)
         known = replace(known, uneven=_uneven(given))
         suspect = not known.full_rank and stopping.data_eps > EPS and not uniform(given.w)
         return [*found, known, suspect and bool(found.gap.isinf().any())]  # type: ignore[union-attr]
@@ -89,51 +80,30 @@ def _own(problem: Problem, stopping: Stopping) -> Solution:
     return found._replace(x=x)
 
 
-def _conic(given: Problem, stopping: Stopping, constraints: Constraints | None) -> Solution:
-    """cvxpylayers finds the optimum. The checker and the derivative are the usual ones."""
-    from ..solvers import conic
-
-    members, region = given.members(), conic.region_of(constraints, given.counted)
-    members = members.holding(*(t if t is None else t.cpu() for t in members.tensors))
-
-    def solve(*tensors: Tensor | None) -> list[Any]:
-        problem, poison = members.holding(*tensors).finite()
-        even = rank.evened(problem)[0].w if isinstance(problem.form, Linear) else problem.w
-        found, rows = conic.solve(problem, even, region, stopping, finish)
-        found = found._replace(x=found.x + poison, gap=found.gap + poison[..., 0])
-        return [*found, replace(_summary(found), first_order=True), *rows]
-
-    *fields, known, A, b, w, scale = opaque(solve, *members.tensors)
-    found, problem = Solution(*fields), conic.with_region(members, region, A, b, w)
-    x = differentiable(problem, found, known) if tracked(*members.tensors) else found.x
-    if not known.full_rank:
-        least = least_norm(problem, found, x, known.least_rank)
-        x = least if region is None else least.where(opaque(region.contains, least, scale)[0], x)
-    width = given.table.width
-    found = Solution(x[..., :width], None, *found[2:5], gap=found.gap).regrouped(given.b.shape[1])
-    return found.each(lambda v: v.to(given.b.device))._replace(rank=found.rank.to(given.b.device))
-
-
 def optimise(problem: Problem, stopping: Stopping, options: Options | None = None) -> Solution:
     """The optimum with the least norm among those with its predictions."""
-    if problem.form.p == 2 and problem.ridge is None:
+    sides = problem.sides
+    if problem.form.p == 2 and problem.ridge is None and (sides is None or sides.l1 is None):
         problem = problem._replace(form=SQUARES)
-    if wide.is_wide(problem) and not (options and options.constraints):
+    if wide.is_wide(problem) and sides is None and not (options and options.constraints):
         fit, second_order = partial(optimise, options=options), not (options and options.conic)
         if (found := wide.solve(problem, stopping, fit, second_order)) is not None:
             return found
     if stopping.noise and (clean := rank.denoised(problem, stopping)) is not problem:
         found = optimise(clean, replace(stopping, noise=0.0), options)
         return found._replace(loss=None, objective=None)
-    method: Solver = _own
+    own: Solver = _own if sides is None else optimise_within
+    method = own
     if options and options.conic:
+        from . import layered
+
         n, remedy = problem.table.all_rows, "use solver='torch', or a sketch such as Coreset(2000)"
         check_limit("the number of rows for cvxpylayers", n, MAX_CVXPY_ROWS, remedy)
         check_limit("n * d for cvxpylayers", n * problem.table.width, MAX_CVXPY_ENTRIES, remedy)
-        method = partial(_conic, constraints=options.constraints)
-    if isinstance(problem.form, Maximum) and method is _own and strategy.is_tall(problem):
+        method = partial(layered.optimise, region=options.constraints)
+    if isinstance(problem.form, Maximum) and method is own and strategy.is_tall(problem):
         stopping = replace(stopping, tol=stopping.tol / 16)  # The other rows add to the gap.
-        small, lift = maximum.deciding_rows(problem, _own, stopping)
+        small, lift = maximum.deciding_rows(problem, own, stopping)
     else:
         small, lift = maximum.epigraph(problem)
     return lift(method(small, stopping))

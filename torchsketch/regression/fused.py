@@ -125,7 +125,7 @@ def _pull_back(context: Any, inputs: list[Any], saved: Any, upstream: Any, neede
 def _suits(data: Data, shape: tuple[int, ...], options: Options) -> bool:
     form, A, sketch = data.loss.form, data.A, options.sketch
     whole = sketch is None or (isinstance(sketch, Coreset) and A.shape[-2] <= sketch.m)
-    if not whole or options.conic or options.max_iter or options.progress:
+    if not whole or options.conic or options.sides or options.max_iter or options.progress:
         return False
     if type(form) not in _FAMILIES or not (form.curve.traceable and form.curve.regular):
         return False

@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,10 +14,12 @@ from .._errors import ConvergenceWarning
 from .._transforms import inspect
 from ..losses import Loss
 from ..losses.base import check_weights, require_loss
+from ..problem.constraints import Constraint
+from ..problem.sides import Sides
 from ..problem.solution import Progress, Stopping, default_tol
 from ..reductions.sketch import check_fits
 
-Constraints = Callable[[Any], Any]
+Constraints = Constraint | Sequence[Constraint] | Callable[[Any], Any]
 
 
 class _Printer:
@@ -54,14 +56,17 @@ class Options(NamedTuple):
     intercept: bool = False
     ridge: float | Tensor = 0.0
     solver: str = "auto"
-    constraints: Constraints | None = None
+    constraints: Any = None
+    """`Constraints`; once `restricted`, only a `Region` that needs cvxpylayers."""
     group_gradient: str = "mean"
     tol: float | None = None
     max_iter: int | None = None
     check_finite: bool = True
     progress: bool | Progress = False
+    l1_penalty: float | Tensor = 0.0
     warning: type[Warning] = ConvergenceWarning
     """What a fit that stops short warns with."""
+    sides: Sides | None = None
 
     @property
     def conic(self) -> bool:
@@ -80,13 +85,21 @@ class Options(NamedTuple):
             _inputs.integer("max_iter", self.max_iter, 1)
         if not (isinstance(self.progress, bool) or callable(self.progress)):
             raise ValueError(f"progress must be True, False or a function, got {self.progress!r}")
-        if (given := self.constraints) is not None and not callable(given):
+        listed = isinstance(given := self.constraints, list | tuple | torch.nn.ModuleList)
+        if not (
+            all(isinstance(v, Constraint) for v in given)
+            if listed
+            else given is None or callable(given)
+        ):
             raise ValueError(
-                f"constraints must be a function such as lambda x: [x >= 0], got {given!r}"
+                "constraints must be a Bounds, Simplex or LinearConstraint, a list of them, or a "
+                f"function such as lambda x: [x >= 0]; got {given!r}"
             )
-        if given is not None and self.solver == "torch":
-            raise ValueError("constraints need solver='cvxpylayers' or 'auto', got solver='torch'")
-        return self._replace(ridge=check_penalty("ridge", self.ridge))
+        if isinstance(given, type):
+            raise ValueError(f"constraints must be an instance: write {given.__name__}(...)")
+        l1 = self.l1_penalty
+        l1 = l1 if type(l1) is float and l1 == 0 else check_penalty("l1_penalty", l1)
+        return self._replace(ridge=check_penalty("ridge", self.ridge), l1_penalty=l1)
 
     def stopping(self, dtype: torch.dtype, precision: torch.dtype) -> Stopping:
         """For results of type `dtype`, from a table that has the rounding of `precision`."""

@@ -17,12 +17,15 @@ from .._transforms import inspect
 from ..losses import Loss
 from ..losses.base import check_weights
 from ..losses.curves import UserCurve
+from ..problem.constraints import AXES, batch_shapes
 from ..problem.problem import Problem
+from ..problem.sides import Sides
 from ..problem.table import Table
 from ..sketches.base import Sketch, require_enough_rows
 from .fit import Fit
 from .masked import require_finite_rows, set_aside
 from .options import Options
+from .restrictions import restricted
 
 _SMALL_SPARSE = 2**14
 """A sparse table with no more entries than this is quicker to treat as dense."""
@@ -57,13 +60,13 @@ class Data:
         shapes["the loss's parameter"] = self.theta.shape[:-2]
         return {**shapes, "weights": () if self.weights is None else self.weights.shape[:-1]}
 
-    def ahead_of(self, *others: "Data", ridge: float | Tensor = 0.0) -> "Data":
-        """With a list of the loss's parameter moved before the batch axes of all of these."""
+    def ahead_of(self, *others: "Data", least: int = 0) -> "Data":
+        """With a list of the loss's parameter moved before these ones' batch axes, and `least`."""
         if not self.listed:
             return self
         tables = [replace(t, theta=t.theta[0]) if t.listed else t for t in (self, *others)]
         axes = [len(shape) for table in tables for shape in table.batch_shapes.values()]
-        ones = [1] * (2 + max(*axes, getattr(ridge, "ndim", 0)))
+        ones = [1] * (2 + max(*axes, least))
         return replace(self, theta=self.theta.reshape(-1, *ones))
 
     def fit(self, *tensors: Tensor) -> Fit:
@@ -155,16 +158,19 @@ def read(A: Array, b: Array, weights: Array, loss: Loss, term: str = "", least: 
 def admit(A: Array, b: Array, weights: Array, given: Options, least: int = 1) -> Admitted:
     """All the checks that come before any work."""
     options = given.checked()
-    data = read(A, b, weights, options.loss, least=least).ahead_of(ridge=options.ridge)
+    data = read(A, b, weights, options.loss, least=least)
+    options = restricted(options, data.A.shape[-1], data.b.device)
+    shapes = {"ridge": getattr(options.ridge, "shape", ()), **batch_shapes(options.sides)}
+    data = data.ahead_of(least=max(map(len, shapes.values())))
     columns, sketch, ridge = data.A.shape[-1] + options.intercept, options.sketch, options.ridge
     if columns == 0:
         raise ValueError(f"A must have at least one column, got shape {tuple(data.A.shape)}")
-    ridged = isinstance(ridge, Tensor) or ridge > 0
+    ridged = any(isinstance(v, Tensor) or v > 0 for v in (ridge, options.l1_penalty))
     if isinstance(sketch, Sketch):
         sketch.require_rows(columns, ridged)
     elif sketch and not ridged and (least == 0 or data.A.shape[-2] > sketch.m):
         require_enough_rows(sketch.m, columns)
-    batch = _inputs.broadcast(**data.batch_shapes, ridge=getattr(ridge, "shape", ()))
+    batch = _inputs.broadcast(**data.batch_shapes, **shapes)
     return data, batch, options, LOCAL
 
 
@@ -200,7 +206,7 @@ def pose(data: Data, options: Options, batch: tuple[int, ...], shards: Shards | 
         b, weights, gaps = set_aside(A, b, weights)
     b, theta = flatten(b.to(dtype), batch, 2), flatten(data.theta.to(dtype), batch, 2)
     theta = theta.expand(-1, k, 1)
-    per_table = [A.shape[:-2], getattr(ridge, "shape", ())]
+    per_table = [A.shape[:-2], getattr(ridge, "shape", ()), *batch_shapes(options.sides).values()]
     per_table += [] if weights is None else [weights.shape[:-1]]
     if fold and all(math.prod(shape) == 1 for shape in per_table):
         b, theta, batch = b.flatten(0, 1)[None], theta.flatten(0, 1)[None], (1,) * len(batch)
@@ -219,4 +225,8 @@ def pose(data: Data, options: Options, batch: tuple[int, ...], shards: Shards | 
         penalty = pad(flatten(value, batch, 0)[:, None].expand(-1, table.d), (0, int(intercept)))
     b = b if level is None else b - level
     form = loss.form if isinstance(loss.theta, Tensor) else loss.form.at(loss.theta)
-    return Posed(Problem(form, table, b, w, theta, penalty, table.d), given, weights, level)
+    pairs = zip(options.sides or (), AXES, strict=False)
+    sides = options.sides and Sides._make(
+        v if v is None else flatten(v, batch, a) for v, a in pairs
+    )
+    return Posed(Problem(form, table, b, w, theta, penalty, table.d, sides), given, weights, level)

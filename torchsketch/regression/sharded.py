@@ -1,6 +1,7 @@
 """What a fit over a process group adds: agreement beforehand, and one result afterward."""
 
 import functools
+import zlib
 from dataclasses import replace
 from typing import Any, cast
 
@@ -13,10 +14,15 @@ from .options import Options
 from .reading import Admitted, Data, admit
 
 
+def _digest(value: Tensor | None) -> int | None:
+    return None if value is None else zlib.crc32(repr(value.tolist()).encode())
+
+
 def _shared_settings(data: Data, options: Options) -> dict[str, Any]:
     """What all ranks must agree on, lest they wait for collectives that never come."""
     tensors: Any = {"A": data.A, "b": data.b, "weights": data.weights, "theta": data.theta}
-    tensors, sketch = {**tensors, "ridge": options.ridge}, options.sketch
+    sides = {} if options.sides is None else options.sides._asdict()
+    tensors, sketch = {**tensors, "ridge": options.ridge, **sides}, options.sketch
     tracked = [name for name, value in tensors.items() if getattr(value, "requires_grad", False)]
     form, names = data.loss.form, ("ridge", "intercept", "tol", "max_iter", "group_gradient")
     given = {name: getattr(options, name) for name in names} | {"solver": options.conic}
@@ -32,6 +38,7 @@ def _shared_settings(data: Data, options: Options) -> dict[str, Any]:
         "what requires grad": tracked if torch.is_grad_enabled() else [],
         "the loss": [type(form).__name__, form.p, form.mean, *curve],
         "the loss's parameter": data.theta.tolist(),
+        "the constraints and l1_penalty": [_digest(value) for value in sides.values()],
         "the sketch": None if sketch is None else sketch._settings(),
         "the sketch's seed": None if sketch is None else sketch.seed,
         **{name: v.tolist() if hasattr(v, "tolist") else v for name, v in given.items()},
@@ -77,7 +84,9 @@ def admit_together(group: Any, *request: Any) -> Admitted:
     def announce() -> tuple[int, dict[str, Any]]:
         data, _, options, _ = admitted()
         if options.conic and options.sketch is None:
-            raise ValueError("solver='cvxpylayers' and constraints need a sketch to use a group")
+            raise ValueError(
+                "solver='cvxpylayers' and curved constraints need a sketch to use a group"
+            )
         if transforming():
             raise ValueError("a fit over a group cannot run under torch.func transforms")
         if options.check_finite:

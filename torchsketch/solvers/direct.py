@@ -1,6 +1,7 @@
 """The direct solve of a dense problem: a back end's own, or the portable one."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,15 +25,13 @@ def _sharp(problem: Problem, stopping: Stopping) -> Stopping:
     return replace(stopping, polish=True) if ridged and stopping.rescue else stopping
 
 
-@falling_back
-def solve(problem: Problem, stopping: Stopping, start: Tensor | None = None) -> Solution:
-    """The fastest solve there is. Without a `start` (G, k, d), it starts from least squares.
+def request(problem: Problem, stopping: Stopping, start: Tensor | None) -> tuple[str, Any, Any]:
+    """What a back end is asked: the method, its tensors, and when to stop.
 
-    A back end gets A, b, the rows' scales, the roots of the ridge, the shift, the start, each
-    member's numbers for the loss, and each table's rank tolerance. It returns a `Solution`'s
-    first six fields, and each member's estimate of its gap.
+    The tensors are A, b, the rows' scales, the roots of the ridge, the shift, the start, each
+    member's numbers for the loss, and each table's rank tolerance.
     """
-    form, table, b, _, theta, ridge, _ = problem
+    form, table, b, _, theta, ridge, *_ = problem
     (count, n, d), stopping = table.values.shape, _sharp(problem, stopping)
     method, patience, numbers = "least_squares", 0, theta
     if isinstance(form, Linear):
@@ -50,7 +49,17 @@ def solve(problem: Problem, stopping: Stopping, start: Tensor | None = None) -> 
     tol = stopping.rank_tol(n, d, b.dtype, ridge)
     tensors = table.values, b, problem.row_scale(), roots, shift, start, numbers, blank[:, 0] + tol
     stop = stopping.tol, stopping.max_iter, stopping.polish, ridge is not None, stopping.gain
-    if (found := table.backend.solve(method, form.curve, tensors, (*stop, patience))) is None:
+    return method, tensors, (*stop, patience)
+
+
+@falling_back
+def solve(problem: Problem, stopping: Stopping, start: Tensor | None = None) -> Solution:
+    """The fastest solve there is. Without a `start` (G, k, d), it starts from least squares.
+
+    A back end returns a `Solution`'s first six fields, and each member's estimate of its gap.
+    """
+    method, tensors, stop = request(problem, stopping, start)
+    if (found := problem.table.backend.solve(method, problem.form.curve, tensors, stop)) is None:
         return portable(problem, stopping, start)
     if stopping.progress is not None:
         stopping.report(int(found[2].max()), float(found[6].max()))

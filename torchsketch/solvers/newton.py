@@ -30,6 +30,8 @@ _norm = partial(torch.linalg.vector_norm, dim=-1, keepdim=True)
 PATIENCE = 30
 """The most iterations past `tol`, for the coefficients to settle."""
 TRIALS = 3
+NEAR_TIP = 1e-6
+"""A norm within sides that has fallen to this share of its start is left to the last step."""
 
 
 class DenseSpace(NamedTuple):
@@ -48,6 +50,8 @@ class DenseSpace(NamedTuple):
     rows: int
     tall: bool = False
     """Whether a pass over the rows costs far more than a host read."""
+    within: Any = None
+    """The `sided.Steps` that take the place of Newton's own, under constraints or a penalty."""
 
     def times(self, z: Tensor) -> Tensor:
         return z @ self.Q.mT
@@ -80,6 +84,8 @@ class _Known(NamedTuple):
     limit: Numbers
     mass: Numbers
     mu: Numbers
+    first: Numbers
+    """The start's sigma."""
     length: Numbers
     """The first step to try."""
     extra: Numbers
@@ -106,6 +112,8 @@ class _State(NamedTuple):
     dual: Tensor
     ratio: Tensor
     """sigma / beta."""
+    end: Tensor
+    """z; or `within` sides, x and the multipliers at the end of the step, which `dual` is for."""
     step: _Step | None = None
 
 
@@ -135,7 +143,11 @@ def _search(state: _State, u: Tensor, *numbers: Numbers) -> Numbers:
 
 def _examine(state: _State, stopping: Stopping) -> tuple[_State, Numbers, Numbers]:
     space, known, z, r, y, scale, smoothing, *_ = state
-    norm, P, (unit, limit, mass, mu, length, extra) = isinstance(space.form, Norm), space.P, known
+    norm, P, (unit, limit, mass, mu, _, length, extra) = (
+        isinstance(space.form, Norm),
+        space.P,
+        known,
+    )
     scale = _rescaled(space, r, scale, smoothing, 1) if norm else scale
     (slope, bend), sums = space.each(expand, [r, y, space.b], 0, scale, smoothing, state.trust)
     # Where f' r sums to nothing, so does every slope.
@@ -144,22 +156,34 @@ def _examine(state: _State, stopping: Stopping) -> tuple[_State, Numbers, Number
     sampled, H = space.hessian(bend)
     if P is not None:
         g, H = g.addcmul(ratio, z @ P, value=-1), H.addcmul(scale * ratio, P)
-    delta = cholesky_solve(definite_factor(H, space.dropped), g).nan_to_num(0, 0, 0)
-    u, dz = space.times(delta), scale * delta
+    if space.within is None:
+        delta = cholesky_solve(definite_factor(H, space.dropped), g).nan_to_num(0, 0, 0)
+        dz, unmet, end, extras = scale * delta, g, z, []
+    else:
+        dz, unmet, end = space.within.step(H, scale * g, z, scale * ratio)
+        delta, unmet = dz / scale, unmet / scale
+        extras = [space.within.cost(z), space.within.cost(z + dz), unmet @ delta.mT]
+    u = space.times(delta)
 
     # The dual point f'(r) - D u meets its equality constraint.
     dual = torch.addcmul(slope, sampled, u, value=-1, out=sampled)
     y = dual if sampled is bend else slope.addcmul_(bend, u, value=-1)
     del slope, bend, sampled
-    both = torch.cat([z, dz, g], 1)
+    both = torch.cat([z, dz, unmet], 1)
     sums += [scale, ratio, space.largest(dual), g @ delta.mT, _norm(both).mT]
     sums += [] if P is None else [(both[:, :2] @ P @ both[:, :2].mT).view(-1, 1, 4)]
     sums += [] if space.tall else [space.falls(r, u, state.steps, scale, smoothing)]
-    found = to_host(*sums)
+    found = to_host(*extras, *sums)
+    (l1, next_l1, least_gain), found = found[:3] if extras else (0, 0, 0), found[len(extras) :]
     level, _, rounding, force, sigma, beta, peak, decrement, size, move, gradient = found[:11]
     penalty, tilt, _, curving = np.zeros((4, 1)) if P is None else found[11:15]
     beta, force = sigma / beta, np.sqrt(force)
-    value = (unit * sigma if norm else level) + penalty / 2
+    value = (unit * sigma if norm else level) + penalty / 2 + l1
+    if extras:  # Up to the step's end, the penalty lies under its chord.
+        decrement, tilt = (
+            np.maximum(decrement - (next_l1 - l1) / beta, least_gain),
+            tilt + next_l1 - l1,
+        )
     noise = EPS * (2 * beta * rounding / sigma + 8 * value)
     noise = np.where(mu == 0, value, noise)  # Only a start with no residual has no mu.
     # What is left to gain, what smoothing may cost, and how far the dual is beyond f's slopes.
@@ -167,12 +191,14 @@ def _examine(state: _State, stopping: Stopping) -> tuple[_State, Numbers, Number
     gap = estimated_gap(excess + np.maximum(1 - limit / peak, 0) * value, value, noise)
     extra = extra + (done := gap <= stopping.tol)
     if stopping.polish:
-        settled = (move <= EPS ** (0.6 if space.tall else 0.7) * size) | (
+        settled = (move <= EPS ** (0.6 if space.tall else 0.35 if extras else 0.7) * size) | (
             gradient <= 16 * EPS * force
         )
         done &= settled | (extra > PATIENCE) | (value <= noise)
     done |= ~np.isfinite(value)
-    state = state._replace(y=y, sigma=scale, dual=dual, ratio=ratio)
+    if extras and norm:  # Steps only creep toward the tip, and lose their digits on the way.
+        done |= sigma < NEAR_TIP * known.first
+    state = state._replace(y=y, sigma=scale, dual=dual, ratio=ratio, end=end)
     if done.all():
         return state, done, gap
 
@@ -181,6 +207,8 @@ def _examine(state: _State, stopping: Stopping) -> tuple[_State, Numbers, Number
     else:
         slopes = (tilt + STEPS[:, None] * length * curving) / beta - found[-len(STEPS) :]
         t, length = choose(length, slopes, decrement)
+    if extras:  # Rounding in the constraints' pull hides the slope of a very short step.
+        t = np.where(beta * decrement > 16 * noise, np.minimum(t, 1), 1)
     justified = sigma * decrement * (space.rows / z.shape[-1]) / (np.sqrt(mass) * force)
     least = np.maximum(1e-3 * EPS * size / np.sqrt(mass), EPS * mu)
     smaller = np.maximum(np.fmax(np.fmin(0.2 * mu, justified), least), TINY)
@@ -208,11 +236,13 @@ def solve(space: Any, z: Tensor, stopping: Stopping) -> list[Tensor]:
     mass, y = mass.masked_fill(mass == 0, 1), r.new_zeros(()).expand_as(r)
     mu = (0.03 if space.tall else 0.3) * (roots / mass) ** 4
     sigma = _rescaled(space, r, space.largest(r).clamp_min(TINY), mu, 4) if norm else one
-    found = to_host(one * form.unit(theta) if norm else one, form.curve.limit(theta), mass, mu)
+    found = to_host(
+        one * form.unit(theta) if norm else one, form.curve.limit(theta), mass, mu, sigma
+    )
     known = _Known._make([*found, np.ones(len(z)), np.zeros(len(z))])
     steps = one * z.new_tensor(STEPS)[:, None]
-    state = _State(space, known, z, r, y, sigma, mu, 0 * one, steps, y, one)
+    state = _State(space, known, z, r, y, sigma, mu, 0 * one, steps, y, one, z)
     (z, dual, ratio), iterations = iterate(
-        state, _examine, _advance, ("z", "dual", "ratio"), stopping
+        state, _examine, _advance, ("end", "dual", "ratio"), stopping
     )
     return [z, (dual / ratio if norm else dual).nan_to_num(0, 0, 0), iterations]

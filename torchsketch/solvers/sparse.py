@@ -22,6 +22,8 @@ def suits(problem: Problem) -> bool:
     table = problem.table
     if table.pattern is None or table.shards.group is not None or problem.ridge is not None:
         return False
+    if problem.sides is not None:
+        return False
     sparse = 12 * table.values.numel() <= table.n * table.d
     return isinstance(problem.form, Linear) and table.d >= 96 and sparse
 

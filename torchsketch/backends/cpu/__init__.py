@@ -68,6 +68,12 @@ class CPU(Backend):
             return None
         return _load("solve").solve(method, curve, tensors, stop)
 
+    def solve_within(self, method: str, curve: Any, tensors: Sequence[Any], *rest: Any) -> Any:
+        _, n, d = tensors[0].shape
+        if d > 512 or n * d * d > 2**30 or not curve.traceable:
+            return None
+        return _load("sided.solve").solve(method, curve, tensors, *rest)
+
     def fit(self, *request: Any) -> Any:
         return _load("fused.driver").fit(*request)
 

@@ -36,6 +36,30 @@ def rescaled(curve: Curve, vectors: Any, rows: int, sigma: float, mu: float, tol
 
 
 @routine
+def search(curve: Curve, line: Any, rows: int, tried: Any, model: Any) -> Any:
+    """A step at which the slope is near zero, or else still negative; and the next first try."""
+    (length, sigma, mu, longest), (level, decrement, tilt, curving) = tried, model
+    t, low, low_slope, high, high_slope = length, 0.0, -decrement, math.inf, 0.0
+    accepted = False
+    for _trial in range(TRIALS):
+        trial, _pace, fall = along(curve, line, rows, t, sigma, mu)
+        rise = tilt + t * curving - fall
+        lower = rise <= 0 or trial + t * (tilt + t * curving / 2) <= level * (1 + 8 * EPS)
+        accepted = lower and abs(rise) <= 0.3 * decrement
+        accepted = accepted or (rise <= 0 and t >= longest)
+        if accepted:
+            break
+        if rise <= 0:
+            low, low_slope = t, rise
+        else:
+            high, high_slope = t, rise
+        share = low_slope / (low_slope - high_slope)
+        share = min(share, 0.9) if share > 0.1 else 0.1
+        t = min(3 * t, longest) if high == math.inf else low + share * (high - low)
+    return t if accepted else low, t / 4 if low == 0 and not accepted else 1.0
+
+
+@routine
 def newton(frame: Frame, rank: int, work: Any, curve: Curve, loss: Pointer, stop: Any) -> Any:
     """Improve z in place; estimate the gap, and count iterations. Only a norm has a `unit`."""
     Q, _, P, _, _, root, pitch, n, width, _d = frame
@@ -110,23 +134,8 @@ def newton(frame: Frame, rank: int, work: Any, curve: Curve, loss: Pointer, stop
         damping = min(max(0.1 * gradient / strength, EPS**0.6), 1.0)
 
         tilt, curving = dot(dz, Pz, d) / beta, dot(dz, Pdz, d) / beta
-        t, low, low_slope, high, high_slope = length, 0.0, -decrement, math.inf, 0.0
-        accepted = False
-        for _trial in range(TRIALS):
-            trial, _pace, fall = along(curve, line, rows, t, sigma, mu)
-            rise = tilt + t * curving - fall
-            lower = rise <= 0 or trial + t * (tilt + t * curving / 2) <= level * (1 + 8 * EPS)
-            accepted = lower and abs(rise) <= 0.3 * decrement
-            if accepted:
-                break
-            if rise <= 0:
-                low, low_slope = t, rise
-            else:
-                high, high_slope = t, rise
-            share = low_slope / (low_slope - high_slope)
-            share = min(share, 0.9) if share > 0.1 else 0.1
-            t = 3 * t if high == math.inf else low + share * (high - low)
-        length, t = t / 4 if low == 0 and not accepted else 1.0, t if accepted else low
+        tried = length, sigma, mu, math.inf
+        t, length = search(curve, line, rows, tried, (level, decrement, tilt, curving))
         add(z, dz, t, d, z)
         scale = sigma * decrement * n / (max(d, 1) * math.sqrt(mass) * strength)
         if t > 0.5 or scale < 0.01 * mu:

@@ -84,9 +84,9 @@ class _Screening:
         self.merging = True
 
     def visit(self, x: Tensor) -> _Point:
-        slopes, ridge = (self.low, self.high), self.survey.problem.ridge
+        slopes, penalty = (self.low, self.high), self.survey.problem.penalty(x[None, None])
         scores, sums = passes.signs(self.table, x, self.b, self.w, slopes, self.inverse)
-        value = sums[-2] if ridge is None else sums[-2] + (ridge[0] * x * x).sum()
+        value = sums[-2] if penalty is None else sums[-2] + penalty[0, 0, 0]
         noise = EPS * (self.high - self.low) * sums[-1]
         return _Point(x, scores, sums[:-2], value, noise)
 
@@ -125,7 +125,13 @@ class _Screening:
         factor, previous = torch.linalg.cholesky_ex(H).L, math.inf
         while True:
             g = point.gradient if ridge is None else point.gradient - 2 * ridge[0] * point.x
-            step = cholesky_solve(factor, (g @ survey.T)[None])[0]
+            if survey.within is None:
+                step = cholesky_solve(factor, (g @ survey.T)[None])[0]
+            else:
+                z, one = point.x[None, None] @ survey.within.inward, torch.ones_like(self.theta)
+                step = survey.within.step(H[None].clone(), g[None, None] @ survey.T, z, one)[0][
+                    0, 0
+                ]
             moves = (Q @ step * inverse[:, 0]).abs()
             # The mean move of a residual, in quarters of `limit`: the width of the final band.
             error = float(self.shards.total(moves.sum())) / (limit * size)
@@ -167,6 +173,8 @@ class _Screening:
             [A, b, w := pad(w, (0, 1), value=1.0)], self.theta, start, stopping
         )
         if found.held is None or found.dual is None or self.survey.problem.ridge is not None:
+            return found
+        if self.survey.within is not None:
             return found
         # Among many ties an interior point's dual loses digits, which the held rows' can restore.
         held, dual = found.held[0, 0], found.dual[0, 0]
@@ -220,7 +228,7 @@ class _Screening:
         """Whether the rows that stand for a round's held ones are independent too."""
         if (held := attempt.found.held) is None:
             return True
-        rows = pad(attempt.rows, (0, 1), value=-1)[held.flatten()]
+        rows = pad(attempt.rows, (0, 1), value=-1)[held.flatten().clamp_min(-1)]
         Q = normalize(self.table.pick(rows[None, rows >= 0])[0] @ self.survey.T, dim=1)
         return bool((torch.linalg.qr(Q.T, mode="r").R.diagonal().abs() > INDEPENDENT).all())
 
@@ -231,12 +239,13 @@ class _Screening:
         real = after.scores[flipped].abs() * torch.where(tied, 1, 64) > self.ties(after)
         return flipped[real & ~torch.isin(flipped + self.shards.offset, attempt.rows)]
 
-    def solution(self, last: _Round, count: int) -> Solution:
+    def solution(self, last: _Round, count: int, stopping: Stopping) -> Solution:
         """The round's, on all the rows. The folded ones share the dual of the row that has them."""
         table, basis, (x, inner, *_, held) = self.table, self.survey.basis, last.found[:6]
         assert inner is not None
-        rows = last.rows[:0] if held is None else pad(last.rows, (0, 1), value=-1)[held.flatten()]
-        rows = pad(rows[rows >= 0], (0, table.width), value=-1)[None, None, : table.width]
+        held = last.rows[:0] if held is None else held.flatten()
+        rows = pad(last.rows, (0, 1), value=-1)[held.clamp_min(-1)].where(held >= 0, held)
+        rows = pad(rows[rows != -1], (0, table.width), value=-1)[None, None, : table.width]
         dual, inner = table.backend.zeros_like(self.b), inner[0, 0]
         if last.scores is not None:
             dual.copy_(last.scores < 0).mul_(inner[-1] * (self.low / self.high - 1)).add_(inner[-1])
@@ -244,7 +253,8 @@ class _Screening:
         dual[local[mine]], counts = inner[:-1][mine], rows.new_full((1, 1), count)
         if (merged := last.merged) is not None:
             dual[merged.members] = inner[-1 - len(merged.examples) : -1][merged.places]
-        return Solution(x[None, None], dual[None, None], counts, basis.T, basis.rank, rows)
+        found = Solution(x[None, None], dual[None, None], counts, basis.T, basis.rank, rows)
+        return self.survey.placed(found._replace(multipliers=last.found.multipliers), stopping)
 
 
 def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solution:
@@ -262,7 +272,7 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
         # The first round is usually right, and the checker's pass then serves for ours too. Beside
         # huge outliers, though, a small gap can hide a flipped sign.
         if attempt.exact and (not stopping.polish or (iteration == 1 and not survey.swollen)):
-            found = certify(problem, screening.solution(attempt, iteration), stopping)[0]
+            found = certify(problem, screening.solution(attempt, iteration, stopping), stopping)[0]
             stopping.report(iteration, gap := float(gaps(found)))
             if gap <= min(stopping.tol, UNFLIPPED if stopping.polish else math.inf):
                 return found
@@ -272,7 +282,7 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
             strays = int(survey.shards.total(flipped.new_tensor(len(flipped))))
             nearest = point.scores[flipped].abs().topk(min(len(flipped), size // 2), largest=False)
             screening.wanted = torch.cat([screening.wanted, flipped[nearest.indices]])
-        spanning = int(attempt.found.rank) == survey.rank
+        spanning = survey.within is not None or int(attempt.found.rank) == survey.rank
         better = whole or (spanning and bool(trial.value <= point.value + 4 * point.noise))
         stopping.report(iteration, abs(float(point.value / trial.value) - 1))
         point, last = (trial, attempt) if better else (point, last)
@@ -281,4 +291,4 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
         close = spanning and 0 < strays < (math.inf if iteration < 3 else size)
         screening.merging &= attempt.merged is None or better
         size *= 3 if not (better or close) else 2 if iteration >= 6 else 1
-    return screening.solution(last or attempt, iteration)
+    return screening.solution(last or attempt, iteration, stopping)

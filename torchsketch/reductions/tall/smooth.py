@@ -25,7 +25,7 @@ class _TallSpace:
         self.form, self.theta = survey.problem.form, theta
         self.survey, self.shards, self.table = survey, survey.shards, survey.problem.table
         self.b, self.w = b[None, None], survey.problem.w[None]
-        self.rows = self.table.all_rows
+        self.rows, self.within = self.table.all_rows, survey.within
         self.size = max(50 * survey.rank, self.rows // 24)
         ridge, self.steps = survey.problem.ridge, 0
         self.P = None if ridge is None else (survey.T.T * 2 * ridge) @ survey.T[None]
@@ -96,5 +96,11 @@ def solve(survey: Survey, b: Tensor, theta: Tensor, stopping: Stopping) -> Solut
     start = survey.first_fit(b, theta, size, stopping)
     z = basis.coordinates(start[None, None])[..., :rank]
     z, dual, iterations = newton.solve(_TallSpace(survey, b, theta), z, stopping)
+    if problem.sides is not None:
+        x, forces = survey.shards.same(z).tensor_split([rank], 2)
+        found = Solution(x, dual, iterations, basis.T, basis.rank)
+        return survey.placed(
+            found._replace(multipliers=forces if problem.sides.q else None), stopping
+        )
     x = basis.coefficients(torch.nn.functional.pad(z, (0, problem.table.width - rank)))
     return Solution(x, dual, iterations, basis.T, basis.rank)

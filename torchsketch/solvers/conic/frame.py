@@ -35,9 +35,13 @@ def _size(problem: Problem, fitted: Tensor, robust: bool) -> Tensor:
 
 def _propose(problem: Problem, region: Region | None, origin: Tensor, stopping: Stopping) -> Any:
     """The layer's x and weighted dual, the residuals' size, and `Region.rows` with their scales."""
-    form, table, b, w, _, ridge, counted = problem
+    form, table, b, w, _, ridge, counted, sides = problem
+    l1 = None if sides is None else sides.l1
     A, width, mass = table.values * (w > 0)[..., None], table.width, w.sum(1, keepdim=True)
-    fitted, robust = (origin[..., :width] @ A.mT)[:, 0], isinstance(form, Linear) and not region
+    fitted, robust = (
+        (origin[..., :width] @ A.mT)[:, 0],
+        isinstance(form, Linear) and not (region or sides),
+    )
     # x = origin + size M z, with z and the residuals over `size` of about unit size.
     size = _size(problem, fitted, robust)
     units = (mass / (w[:, None] @ A**2)[:, 0]).sqrt().nan_to_num(1, 1)
@@ -46,7 +50,7 @@ def _propose(problem: Problem, region: Region | None, origin: Tensor, stopping: 
         usual = units[:, :counted].quantile(0.5, 1, keepdim=True)
         units = torch.cat([units, usual.expand(-1, region.extra)], 1)
         size = torch.maximum(size, region.shortfall(origin, units))
-    elif ridge is None:
+    elif not problem.penalised:
         basis = basis_of(problem._replace(form=SQUARES), stopping)
         kept = kept_columns(basis.T, basis.rank)
         M, bend = basis.T * kept * mass.sqrt()[..., None], (~kept[:, 0]).double()
@@ -57,16 +61,22 @@ def _propose(problem: Problem, region: Region | None, origin: Tensor, stopping: 
         target = target.clamp(-far, far)
     values, rows, worth = cones.numbers(problem, target, size)
     values |= {"A": A @ M * rows[..., None], "b": target * rows, "ridge": bend, "pull": 0 * bend}
+    step = units[:, :width] * size
+    if l1 is not None:
+        values["l1"], values["origin"] = l1 * step / worth, origin[:, 0, :width] / step
+        values["l1"][:, counted:] = 0
     if ridge is not None:
-        pull = ridge / worth * (step := units[:, :width] * size)
+        pull = ridge / worth * step
         values |= {"ridge": pull * step, "pull": 2 * pull * origin[:, 0, :width]}
     if region:
         values["G"], values["h"], scale = region.scaled(origin, units * size)
     ridged, layout = bool(values["ridge"].any()), region and region.layout(origin.shape[2])
-    shape = replace(form, mean=False), table.n, width, ridged, layout
+    shape = replace(form, mean=False), table.n, width, ridged, l1 is not None, layout
     z, dual, *multipliers = layer.run(shape, values, 200 if stopping.rescue else stopping.max_iter)
     move = torch.cat([(M @ z[:, :width, None])[..., 0], (z * units)[:, width:]], 1) * size * moves
     x, y = origin + move[:, None], -dual * rows * worth / size
+    if l1 is not None:
+        y = torch.cat([y, (multipliers.pop(0) * worth / step)[:, :counted]], 1)
     if not region:
         return x, y, size, [A[:, :0], b[..., :0], w[:, :0], size]
     A, b, w, pulls = region.rows(x, scale.numpy(), multipliers[0].numpy())

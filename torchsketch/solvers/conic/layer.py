@@ -38,8 +38,8 @@ def _inside(slack: Any, cones: tuple[tuple[str, int], ...]) -> list[Any]:
 
 
 @functools.lru_cache(16)
-def _layer(form: Form, n: int, width: int, ridged: bool, layout: Any) -> tuple[Any, list[str]]:
-    """The layer, which gives z and the duals of the residuals and constraints; its parameters."""
+def _layer(form: Form, n: int, width: int, ridged: bool, l1: bool, layout: Any) -> Any:
+    """The layer, which gives z and the duals of all its ties; and its parameters' names."""
     columns, kinds, pattern = layout or (width, (), ())
     cones, z, r = Cones(n), cp.Variable(columns), cp.Variable(n)
     ties = [r == cones.given("b", n) - cones.given("A", n, width) @ z[:width]]
@@ -47,6 +47,10 @@ def _layer(form: Form, n: int, width: int, ridged: bool, layout: Any) -> tuple[A
     if ridged:
         objective += cones.given("ridge", width, nonneg=True) @ cp.square(z[:width])
         objective += cones.given("pull", width) @ z[:width]
+    if l1:
+        x = cp.Variable(width)
+        ties.append(x == z[:width] + cones.given("origin", width))
+        objective += cones.given("l1", width, nonneg=True) @ cp.abs(x)
     if kinds:
         (rows, places), q = map(np.array, pattern), sum(size for _, size in kinds)
         slack, terms = cp.Variable(q), cp.multiply(cones.given("G", len(rows)), z[places])

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse
 import torch
 from diffcp import cones as projections
 from diffcp._diffcp import dprojection_dense
@@ -129,6 +130,43 @@ def region_of(constraints: Callable[[Any], Any] | None, d: int) -> Region | None
         raise ValueError(f"constraints must return a list of cvxpy constraints, got {made!r}")
     if not listed:
         return None
+    G, h, cones = _read_linear(x, listed) or _read_conic(x, listed)
+    idle = np.isposinf(h) & np.repeat([kind == "l" for kind, _ in cones], [n for _, n in cones])
+    if np.isnan(h).any() or not np.isfinite(G.data).all():
+        raise ValueError("constraints must not hold NaN, nor an infinite coefficient")
+    if np.isinf(h[~idle]).any():
+        raise ValueError("constraints are infeasible: one of them asks for an infinite value")
+    G.data[idle[G.row]] = 0
+    return Region(G, np.where(idle, 1, h), d, tuple(cones))
+
+
+def _read_linear(x: Any, listed: list[Any]) -> Any:
+    """As `_read_conic`, but far sooner, for a few coefficients and plain comparisons of them."""
+    equal = [c for c in listed if type(c) is cp.constraints.Equality]
+    less = [c for c in listed if type(c) is cp.constraints.Inequality]
+    terms, (d,) = [c.expr for c in equal + less], x.shape
+    if d > 32 or len(terms) < len(listed):
+        return None
+    for term in terms:
+        own = all(variable is x for variable in term.variables()) and not term.parameters()
+        if not (own and term.is_affine() and term.is_real()):
+            return None
+    values = []
+    with np.errstate(all="ignore"):
+        for point in np.eye(d + 1, d, -1) * 2.0**500:  # So large that h leaves no trace in G.
+            x.save_value(point)
+            values.append(np.concatenate([np.ravel(term.value) for term in terms]))
+        h, G = 0.0 - values[0], (np.stack(values[1:], 1) - values[0][:, None]) * 2.0**-500
+    if not np.isfinite(G).all():
+        return None
+    count = sum(c.size for c in equal)
+    G = scipy.sparse.coo_array(G) if G.any() else None
+    return None if G is None else (G, h, [("z", count), ("l", len(h) - count)])
+
+
+def _read_conic(x: Any, listed: list[Any]) -> Any:
+    """G, h and the cones."""
+    (d,) = x.shape
     problem = cp.Problem(cp.Minimize(np.arange(1.0, d + 1) @ x), listed)  # That marks x's places.
     if not problem.is_dcp() or problem.is_mixed_integer():
         raise ValueError("constraints must be convex and continuous, under cvxpy's DCP rules")
@@ -143,25 +181,29 @@ def region_of(constraints: Callable[[Any], Any] | None, d: int) -> Region | None
         )
     cones = [("z", dims.zero), ("l", dims.nonneg), *(("q", n) for n in dims.soc)]
     cones += [("s", n * (n + 1) // 2) for n in dims.psd] + [("ep", 3)] * dims.exp
-    idle = np.isposinf(h) & np.repeat([kind == "l" for kind, _ in cones], [n for _, n in cones])
     G = data["A"].tocsc()[:, np.argsort(np.where(data["c"] > 0, data["c"], d + 1), kind="stable")]
-    if np.isnan(h).any() or not np.isfinite(G.data).all():
-        raise ValueError("constraints must not hold NaN, nor an infinite coefficient")
-    if np.isinf(h[~idle]).any():
-        raise ValueError("constraints are infeasible: one of them asks for an infinite value")
-    return Region(G.multiply(~idle[:, None]).tocoo(), np.where(idle, 1, h), d, tuple(cones))
+    return G.tocoo(), h, cones
 
 
 def with_region(problem: Problem, region: Region | None, *rows: Tensor) -> Problem:
-    """The sum of the loss and of the penalties on `Region.rows`."""
-    if region is None:
+    """The sum of the loss, of any L1 penalty, and of the penalties on `Region.rows`."""
+    if region is None and problem.sides is None:
         return problem
     if isinstance(problem.form, Squares):
         problem = problem._replace(form=Smooth(), w=2 * problem.w)
+    terms, (count, d) = [problem._replace(sides=None)], (len(problem.b), problem.counted)
+    if problem.sides is not None and (l1 := problem.sides.l1) is not None:
+        eye = torch.eye(d, problem.table.width, dtype=l1.dtype, device=l1.device).expand(
+            count, -1, -1
+        )
+        rest = l1.new_zeros(count, 1, d), l1.expand(-1, d), torch.full_like(problem.theta, 0.5)
+        terms.append(Problem(ABSOLUTE, Table(eye, eye.dtype), *rest, None, d))
+    if region is None:
+        return stacked(terms, merging=False)
     (_, equal), (_, less), *curved = region.cones
     sizes = [less + len(curved), equal + (count := sum(n for _, n in curved)), count]
-    terms, parts = [problem], map(Tensor.split, rows, [sizes] * 3, (1, 2, 1))
+    parts = map(Tensor.split, rows, [sizes] * 3, (1, 2, 1))
     for form, A, b, w in zip((HINGE, ABSOLUTE, Smooth()), *parts, strict=True):
         theta = torch.full_like(problem.theta, 1 if form is HINGE else 0.5)
         terms.append(Problem(form, Table(A, A.dtype), b, w, theta, None, problem.counted))
-    return stacked([term for term in terms if term.table.n])
+    return stacked([term for term in terms if term.table.n], merging=False)

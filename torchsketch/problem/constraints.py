@@ -1,0 +1,194 @@
+"""Linear constraints on a fit's coefficients, as modules."""
+
+import functools
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _inputs
+from .._inputs import Array
+from .._state import Versioned
+from .._transforms import inspect
+from .sides import Sides
+
+
+def _place(bad: Tensor) -> str:
+    index = bad.nonzero()[0].tolist()
+    member = f" of batch member {', '.join(map(str, index[:-1]))}" if index[:-1] else ""
+    return f" at entry {index[-1]}{member}" if index else ""
+
+
+def require_order(name: str, low: Tensor, high: Tensor) -> None:
+    """Raise unless some number lies between each `low` and its `high`."""
+
+    def check(low: Tensor, high: Tensor) -> None:
+        if (good := (low <= high) & (low < math.inf) & (high > -math.inf)).all():
+            return
+        low, high = (float(v.expand_as(good)[~good][0]) for v in (low, high))  # type: ignore[assignment]
+        if math.isnan(low) or math.isnan(high):
+            raise ValueError(f"{name} must not hold NaN, but does{_place(~good)}")
+        raise ValueError(
+            f"{name} is infeasible{_place(~good)}, where it needs {low:g} <= value <= {high:g}"
+        )
+
+    inspect(check, low, high)
+
+
+class Constraint(Versioned):
+    """What `constraints=` takes. Its tensors are buffers or parameters, and get gradients."""
+
+    low: Array
+    high: Array
+
+    def _hold(self, **values: Any) -> None:
+        for name, value in values.items():
+            if isinstance(value, numbers.Real):
+                value = float(value) if math.isnan(value) else _inputs.real(name, value, -math.inf)
+            elif value is not None and not isinstance(value, nn.Parameter):
+                self.register_buffer(name, _inputs.as_tensor(name, value))
+                continue
+            setattr(self, name, value)
+
+    def _tensor(self, name: str, device: torch.device, absent: float = 0.0) -> Tensor:
+        value = getattr(self, name)
+        if isinstance(value, Tensor):
+            return value.to(device).to(torch.float64)
+        return torch.full(
+            (), absent if value is None else value, dtype=torch.float64, device=device
+        )
+
+    def _ends(self, size: int | None, device: torch.device) -> list[Tensor]:
+        """`low` and `high`, checked, and with a last axis of that size."""
+        name = type(self).__name__
+        ends = self._tensor("low", device, -math.inf), self._tensor("high", device, math.inf)
+        shape = _inputs.broadcast(low=ends[0].shape, high=ends[1].shape)
+        if size is not None and shape[-1:] not in ((), (1,), (size,)):
+            raise ValueError(f"{name} needs ends of shape (..., {size}), or numbers; got {shape}")
+        low, high = (
+            -math.inf if self.low is None else self.low,
+            math.inf if self.high is None else self.high,
+        )
+        if isinstance(low, Tensor) or isinstance(high, Tensor) or not (low < high):
+            require_order(name, *ends)
+        return [end.expand(*end.shape[:-1], size) if size else end for end in ends]
+
+    def sides(self, d: int, device: torch.device) -> Sides:
+        """For d coefficients, checked, in float64, with any batch axes."""
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        given = {k: getattr(self, k, None) for k in ("G", "low", "high", "total")}
+        shown = {k: f"<{[*v.shape]}>" if isinstance(v, Tensor) else v for k, v in given.items()}
+        return ", ".join(f"{name}={value}" for name, value in shown.items() if value is not None)
+
+
+def _home(module: nn.Module) -> torch.device:
+    tensors = (*module.buffers(), *module.parameters())
+    return _inputs.host(tensors[0].device) if tensors else torch.device("cpu")
+
+
+class Bounds(Constraint):
+    """`low <= coef <= high`, met exactly. Each is a number or (..., d); infinity is no bound.
+
+    >>> from torchsketch import regress
+    >>> regress([[1.0, 0.0], [0.0, 1.0]], [-1.0, 3.0], constraints=Bounds(0, 2)).coef.tolist()
+    [0.0, 2.0]
+    """
+
+    def __init__(self, low: Array = None, high: Array = None) -> None:
+        super().__init__()
+        self._hold(low=low, high=high)
+        self._ends(None, _home(self))
+
+    def sides(self, d: int, device: torch.device) -> Sides:
+        low, high = self._ends(d, device)
+        return Sides(None if self.low is None else low, None if self.high is None else high)
+
+
+class Simplex(Constraint):
+    """`coef >= 0` and `sum(coef) == total`, which is a number or a tensor over the batch axes."""
+
+    total: Array
+
+    def __init__(self, total: Array = 1.0) -> None:
+        super().__init__()
+        if total is None:
+            raise ValueError("total must be a number or a tensor, got None")
+        self._hold(total=total)
+        self.sides(1, _home(self))
+
+    def sides(self, d: int, device: torch.device) -> Sides:
+        def check(total: Tensor) -> None:
+            rule = "finite and >= 0, or the simplex is infeasible"
+            _inputs.require("total", total, (total >= 0) & (total < math.inf), rule)
+
+        total = self._tensor("total", device)
+        if isinstance(self.total, Tensor) or not 0 <= self.total < math.inf:
+            inspect(check, total)
+        ends = total[..., None], total[..., None]
+        return Sides(total.new_zeros(d), None, None, total.new_ones(1, d), *ends)
+
+
+class LinearConstraint(Constraint):
+    """`low <= G @ coef <= high`, for G of shape (..., q, d), or (d) for one row.
+
+    The ends are numbers or (..., q). Equal ends make an equality, and infinite ones no constraint.
+    """
+
+    G: Tensor
+
+    def __init__(self, G: Array, low: Array = None, high: Array = None) -> None:
+        super().__init__()
+        G = G if isinstance(G, nn.Parameter) else _inputs.as_tensor("G", G)
+        if G.ndim == 0:
+            raise ValueError("G must have shape (..., q, d), got a number")
+        self._hold(G=G, low=low, high=high)
+        self.sides(G.shape[-1], _home(self))
+
+    def sides(self, d: int, device: torch.device) -> Sides:
+        G = torch.atleast_2d(self._tensor("G", device))
+        if G.shape[-1] != d:
+            raise ValueError(f"G must have {d} columns, as A has; got shape {tuple(self.G.shape)}")
+        inspect(lambda G: _inputs.require("G", G, G.isfinite(), "finite, with no NaN"), G)
+        if G.shape[-2] == 0:
+            return Sides()
+        return Sides(None, None, None, G, *self._ends(G.shape[-2], device))
+
+
+AXES = 1, 1, 1, 2, 1, 1
+"""How many each field of `Sides` has after its batch axes."""
+
+
+def batch_shapes(sides: Sides | None) -> dict[str, tuple[int, ...]]:
+    if sides is None:
+        return {}
+    names = "the lower bounds", "the upper bounds", "l1_penalty", "G", "G's low", "G's high"
+    fields = zip(names, sides, AXES, strict=True)
+    return {name: tuple(v.shape[: v.ndim - axes]) for name, v, axes in fields if v is not None}
+
+
+def merged(parts: Sequence[Sides]) -> Sides:
+    """All the parts' constraints at once."""
+    if len(parts) == 1:
+        return parts[0]
+    shapes = [(i, *pair) for i, part in enumerate(parts) for pair in batch_shapes(part).items()]
+    _inputs.broadcast(**{f"{name} of constraint {i}": shape for i, name, shape in shapes})
+    fields: list[Any] = []
+    for name, axes, *given in zip(Sides._fields, AXES, *parts, strict=True):
+        present = [v for v in given if v is not None]
+        if len(present) < 2:
+            fields.append(present[0] if present else None)
+        elif name in ("low", "high"):
+            fields.append(
+                functools.reduce(torch.maximum if name == "low" else torch.minimum, present)
+            )
+        else:
+            batch = torch.broadcast_shapes(*(v.shape[:-axes] for v in present))
+            fields.append(torch.cat([v.expand(*batch, *v.shape[-axes:]) for v in present], -axes))
+    if fields[0] is not None and fields[1] is not None:
+        require_order("the set of bounds", *fields[:2])
+    return Sides(*fields)

@@ -1,0 +1,123 @@
+"""A sparse fit of many columns, by the few that it uses.
+
+Where zero is a kink of a coefficient's penalty or bounds, that coefficient rests there until its
+column's pull exceeds the kink's slopes. Each round fits a working set, and one pass then finds the
+columns that pull hardest. When none pulls, the working set's dual serves for the whole table.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._transforms import tracked
+from ..problem.problem import Problem
+from ..problem.sides import Sides
+from ..problem.solution import EPS, Solution
+from ..solvers.feasible import feasible_points
+
+FIRST = 32
+"""The least columns of a working set. With more rows it starts at up to twice that."""
+Proposer = Callable[[Problem, Tensor | None], Solution]
+Confirmer = Callable[[Problem, Solution], Solution]
+
+
+def _resting(problem: Problem) -> Tensor:
+    """(G, 1, d): which coefficients may rest at zero."""
+    assert problem.sides is not None
+    zero = problem.b.new_zeros(len(problem.b), 1, problem.counted)
+    return problem.sides.held(zero) & (problem.sides.clip(zero) == 0)
+
+
+def suits(problem: Problem) -> bool:
+    assert problem.sides is not None
+    d, sparse = problem.counted, problem.sides.l1 is not None or problem.counted > problem.table.n
+    return d > 2 * FIRST and sparse and 2 * int(_resting(problem).sum(2).min()) > d
+
+
+def restricted(problem: Problem, index: Tensor) -> tuple[Problem, Callable[[Tensor], Tensor]]:
+    """The problem on columns `index` (G, m) and the free ones; and the lift of its x."""
+    table, b, sides, d = problem.table, problem.b, problem.sides, problem.counted
+    assert sides is not None
+    free = torch.arange(d, table.width, device=index.device).expand(len(index), -1)
+    every, rest = torch.cat([index, free], 1), b.new_zeros(len(b), 1, table.width)
+    if tracked(sides.low, sides.high):  # A coefficient that rests on a bound follows it.
+        for end in (v for v in sides[:2] if v is not None):
+            end = torch.nn.functional.pad(end, (0, table.width - d))[:, None]
+            rest = end.where(end == 0, rest)
+        rest = rest.scatter(2, every[:, None], 0.0)
+        b = b - table.times(rest)
+        if sides.G is not None:
+            moved = rest[..., :d] @ sides.G.mT
+            floor, ceiling = ((end - moved)[:, 0] for end in sides.rows[1:])
+            sides = sides._replace(floor=floor, ceiling=ceiling)
+
+    def pick(v: Tensor | None, index: Tensor) -> Tensor | None:
+        if v is not None and len(index) == 1:
+            return v[0].index_select(-1, index[0])[None]
+        return v if v is None else v.take_along_dim(index if v.ndim == 2 else index[:, None], -1)
+
+    values = pick(table.values, every[:, : index.shape[1] + table.d - d])
+    assert values is not None
+    low, high, G = (pick(v, index) for v in (sides.low, sides.high, sides.G))
+    small = problem._replace(
+        table=table.holding(values, pick(table.shift, every)),
+        b=b,
+        ridge=pick(problem.ridge, every),
+        counted=index.shape[1],
+        sides=Sides(low, high, sides.l1, G, sides.floor, sides.ceiling),
+    )
+    return small.dense(), lambda x: rest.scatter(2, every[:, None], x)
+
+
+def solve(problem: Problem, propose: Proposer, confirm: Confirmer) -> tuple[Tensor, Solution]:
+    """The working set of each table, which has one target, and the certified solution on it."""
+    table, sides, d, w = problem.table, problem.sides, problem.counted, problem.w[:, None]
+    assert sides is not None
+    x = problem.b.new_zeros(len(w), 1, table.width)
+    slopes, needed = sides.slopes(x[..., :d]), ~_resting(problem)
+    if sides.q:
+        needed = needed | (feasible_points(sides)[:, None] != 0)
+
+    def pulls(y: Tensor, multipliers: Tensor | None) -> tuple[Tensor, Tensor]:
+        """By how much each column's pull exceeds its slopes, and the rounding of that."""
+        g = table.pull(w * y)[..., :d]
+        g = g if multipliers is None else g - multipliers @ sides.rows[0]
+        return torch.maximum(slopes[0] - g, g - slopes[1]), 64 * EPS * g.abs().amax(2, True)
+
+    def waiting(found: Solution) -> tuple[int, Tensor, Tensor]:
+        y = 2 * (small.b - small.table.times(found.x)) if found.dual is None else found.dual
+        pull, noise = pulls(y, found.multipliers)
+        outside = (pull > noise).scatter_(2, index[:, None], False)
+        if found.loss is not None and not problem.penalised:  # A perfect fit has nothing to gain.
+            outside &= found.loss > 0
+        return int(outside.sum(2).max()), pull, noise
+
+    pull, size = pulls(problem.b, None)[0], min(2 * FIRST, max(FIRST, table.n // 3))
+    count = w.new_zeros((), dtype=torch.int64)
+    for attempt in itertools.count():
+        used = needed | (x[..., :d] != 0)
+        size = min(d, max(size, int(used.sum(2).max()) + FIRST // 2))
+        index = pull.nan_to_num_(0).masked_fill_(used, torch.inf)[:, 0].topk(size).indices
+        small, lift = restricted(problem, index := index.sort().values)
+        start = torch.cat([x.gather(2, index[:, None]), x[..., d:]], 2) if attempt else None
+        found = propose(small, start)
+        if not problem.penalised or (found.rank < 0).any():
+            found = confirm(small, found)
+        most, pull, noise = waiting(found)
+        if (
+            not most
+            and found.gap is None
+            and (found := confirm(small, was := found)).x is not was.x
+        ):
+            most, pull, noise = waiting(found)
+        x, count = lift(found.x).nan_to_num(0), found.iterations + count
+        if not most:
+            break
+        held = int((x[..., :d] != 0).sum(2).max())
+        size = max(size + size // 8, held + min(max(held, FIRST), 2 * most))
+    assert found.gap is not None
+    poison = 0 * noise  # A column that is not finite is never chosen.
+    found = found._replace(x=found.x + poison, gap=found.gap + poison[..., 0])
+    return index, found._replace(iterations=count)

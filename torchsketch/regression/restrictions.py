@@ -1,0 +1,58 @@
+"""From the options `constraints` and `l1_penalty` to `Sides`."""
+
+import math
+from typing import NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._transforms import opaque
+from ..problem.constraints import Constraint, merged
+from ..problem.sides import Infeasible, Sides
+from ..solvers.feasible import feasible_points
+from .options import Options
+
+
+def restricted(options: Options, d: int, device: torch.device) -> Options:
+    """With `sides`, in the caller's batch shapes; `constraints` keeps only a `Region`, if any."""
+    given, l1, sides, region = options.constraints, options.l1_penalty, Sides(), None
+    if given is None and not isinstance(l1, Tensor) and l1 == 0:
+        return options
+    if (
+        isinstance(given, Constraint)
+        or not callable(given)
+        or isinstance(given, torch.nn.ModuleList)
+    ):
+        listed = [given] if isinstance(given, Constraint) else given or []
+        sides = merged([constraint.sides(d, device) for constraint in listed] or [sides])
+    else:
+        from ..solvers import conic
+
+        region = conic.region_of(given, d)
+        if region is not None and options.solver != "cvxpylayers":
+            linear = conic.sides_of(region, device)
+            sides, region = (sides, region) if linear is None else (linear, None)
+        if region is not None and options.solver == "torch":
+            raise ValueError(
+                "constraints that are not linear need solver='cvxpylayers' or 'auto', "
+                "got solver='torch'"
+            )
+    if isinstance(l1, Tensor):
+        sides = sides._replace(l1=l1.to(device).to(torch.float64)[..., None])
+    elif l1 > 0:
+        sides = sides._replace(l1=torch.full((1,), l1, dtype=torch.float64, device=device))
+    present = d > 0 and any(v is not None for v in sides)
+    return options._replace(constraints=region, sides=sides if present else None)
+
+
+def refuse(sides: Sides | None, batch: tuple[int, ...]) -> NoReturn:
+    """Name the first member whose constraints, which a solver has found `Infeasible`, are so."""
+    member = 0
+    try:
+        opaque(lambda *tensors: [feasible_points(Sides(*tensors))], *sides or ())
+    except Infeasible as error:
+        member = error.args[0] % math.prod(batch)
+    index = ", ".join(map(str, np.unravel_index(member, batch)))
+    where = f" for batch member {index}" if batch else ""
+    raise ValueError(f"constraints are infeasible{where}: no coefficients meet them all") from None

@@ -1,0 +1,173 @@
+"""The direct solve of `Problem.members` with `Sides`: a back end's own, or the portable one.
+
+Least squares and linear losses go to `barrier`. A smooth loss takes Newton steps, each of which is
+a least-squares problem with the same sides. A member whose rank is -1 is only near the optimum of
+its face, and `optimality` takes it from there.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._shards import LOCAL
+from ..backends import falling_back
+from ..losses.piecewise import ABSOLUTE, Linear
+from ..losses.smooth import SQUARES, Norm, Squares
+from ..problem.basis import basis_of, definite_factor
+from ..problem.problem import Problem
+from ..problem.sides import Infeasible, Sides
+from ..problem.solution import Solution, Stopping
+from ..problem.table import Table
+from . import barrier, direct, newton
+from .feasible import feasible_point
+
+FAINT = 1e-4
+"""A penalty under this share of the least that zeroes every coefficient leaves steps no digits."""
+Quadratic = Callable[[Problem, Tensor], Solution]
+"""Solves least squares with sides, from a start."""
+
+
+class Steps(NamedTuple):
+    """Newton's steps within the sides, for coordinates z = x `inward` and x = z `outward`."""
+
+    sides: Sides
+    inward: Tensor
+    outward: Tensor
+    counted: int
+    quadratic: Quadratic
+
+    def cost(self, z: Tensor) -> Tensor:
+        return torch.add(0 * z[..., :1], self.sides.cost((z @ self.outward)[..., : self.counted]))
+
+    def step(self, H: Tensor, g: Tensor, z: Tensor, factor: Tensor) -> tuple[Tensor, ...]:
+        """The dz of least dz^T H dz / 2 - g . dz + `factor` cost; H dz; and there, x and m."""
+        L = definite_factor(H, torch.zeros_like(g))
+        b = z @ L + torch.linalg.solve_triangular(L, g.mT, upper=False).mT
+        table, ones = Table((self.inward @ L).mT, b.dtype), b.new_ones(()).expand(b[:, 0].shape)
+        sides = self.sides.weighted(2 * factor[:, 0])
+        model = Problem(SQUARES, table, b, ones, factor, None, self.counted, sides)
+        found = self.quadratic(model, z @ self.outward)
+        dz = found.x @ self.inward - z
+        forces = [] if found.multipliers is None else [found.multipliers / (2 * factor)]
+        return dz, dz @ L @ L.mT, torch.cat([found.x, *forces], 2)
+
+
+def damped(problem: Problem) -> Problem:
+    """Least squares whose fit is feasible and, under a penalty, leaves some residual."""
+    sides, squares = problem.sides, problem._replace(form=SQUARES)
+    if sides is None or sides.l1 is None:
+        return squares
+    pull = problem.table.pull(problem.b * problem.w[:, None])[:, 0, : problem.counted]
+    return squares._replace(sides=sides._replace(l1=(sides.l1 > 0) * pull.abs().amax(1, True)))
+
+
+def _smooth(problem: Problem, stopping: Stopping, whiten: bool) -> Solution:
+    assert problem.sides is not None
+    quiet, (n, width) = Stopping(stopping.tol), problem.table.values.shape[1:]
+
+    def quadratic(model: Problem, start: Tensor | None) -> Solution:
+        return barrier.solve(model, quiet, start, whiten)
+
+    basis, rows = basis_of(problem, stopping), problem.row_scale()[:, None]
+    inward = basis.inverse().mT
+    steps = Steps(problem.sides, inward, basis.T.mT, problem.counted, quadratic)
+    Q, tail = basis.Q[:, :n] * torch.where(rows > 0, 1 / rows, 0).mT, basis.Q[:, n:]
+    P, dropped = None if problem.ridge is None else tail.mT @ tail, torch.zeros_like(inward[:, :1])
+    first = quadratic(damped(problem), None)
+    b, z = problem.b * (rows > 0), first.x @ inward
+    if not (problem.penalised or whiten):  # A fit that is all but perfect needs only its last step.
+        near = ((b - z @ Q.mT) * rows).norm(dim=2) <= 1e-9 * (b * rows).norm(dim=2)
+        b = (z @ Q.mT).where(near[..., None], b)
+    space = newton.DenseSpace(problem.form, problem.theta, Q, b, rows * rows, P, dropped, n)
+    point, dual, iterations = newton.solve(space._replace(within=steps), z, stopping)
+    multipliers = point[..., width:] if problem.sides.q else None
+    return first._replace(
+        x=point[..., :width], dual=dual, iterations=iterations, multipliers=multipliers
+    )
+
+
+def _checked(problem: Problem, found: Solution) -> Solution:
+    """Raise if a member has ended outside its constraints because they admit no point."""
+    sides = problem.sides
+    if sides is not None and sides.q and (unsure := found.rank < 0).any():
+        outside = ~(sides.breach(found.x[..., : problem.counted]) < 1e-10).all(2)[:, 0]
+        for member in (unsure & outside).nonzero()[:, 0].tolist():
+            if feasible_point(sides, member) is None:
+                raise Infeasible(member)
+    return found
+
+
+def portable(
+    problem: Problem, stopping: Stopping, start: Tensor | None = None, whiten: bool = False
+) -> Solution:
+    problem, poison = problem.finite()
+    if isinstance(problem.form, Linear | Squares):
+        found = barrier.solve(problem, stopping, start, whiten)
+    else:
+        found = _smooth(problem, stopping, whiten)
+    return _checked(problem, found)._replace(x=found.x + poison)
+
+
+@falling_back
+def solve(problem: Problem, stopping: Stopping, start: Tensor | None = None) -> Solution:
+    """A back end gets `direct.request`'s arguments and the sides, and adds the multipliers."""
+    start = start if isinstance(problem.form, Linear | Squares) else None
+    method, tensors, stop = direct.request(problem, stopping, start)
+    given = method, problem.form.curve, tensors, stop, problem.sides, problem.counted
+    if (found := problem.table.backend.solve_within(*given)) is None:
+        return portable(problem, stopping, start)
+    if stopping.progress is not None:
+        stopping.report(int(found[2].max()), float((found[4] < 0).any()))
+    return _checked(problem, Solution(*found[:6])._replace(multipliers=found[6]))
+
+
+def interpolating(problem: Problem, stopping: Stopping) -> Solution:
+    """For a norm that a faint penalty leaves at its tip: the least penalty that fits exactly.
+
+    That is an L1 fit, with rows just heavy enough to be held.
+    """
+    assert problem.sides is not None and problem.sides.l1 is not None
+    live, A = problem.w > 0, problem.table.values[..., : problem.counted]
+    entry = (A.abs() * live[..., None]).amax(1).mean(1, keepdim=True)
+    heavy = (1e4 * problem.sides.l1 / entry).nan_to_num(1, 1).clamp_min(1e-100)
+    half = torch.full_like(problem.theta, 0.5)
+    found = solve(problem._replace(form=ABSOLUTE, w=live * heavy, theta=half), stopping)
+    assert found.dual is not None
+    y, columns = found.dual * (live * heavy)[:, None], problem.table.values * live[..., None]
+    if columns.shape[2] < columns.shape[1]:  # The rest of y is arbitrary, and only lengthens it.
+        Q = torch.linalg.qr(columns).Q
+        y = y @ Q @ Q.mT
+    dual = (y / problem.w[:, None]).where(live[:, None], 0)
+    return found._replace(dual=dual, rank=torch.full_like(found.rank, -1), held=None)
+
+
+def _to_the_tip(problem: Problem, stopping: Stopping) -> Solution:
+    """`solve`; but `interpolating` where that is unsure, and the tip proves to be the optimum."""
+    form, table, b, w, theta, _, _, sides = problem
+    found, w = solve(problem, stopping), w[:, None]
+    if (found.rank >= 0).all() or sides is None or sides.l1 is None:
+        return found
+
+    def fits(x: Tensor, share: float, index: Tensor | slice = slice(None)) -> Tensor:
+        r = b[index] - x @ table.values[index].mT
+        return ((w[index] * r * r).sum(2) <= share**2 * (w * b * b).sum(2)[index])[:, 0]
+
+    steepest = table.pull(w * b).abs().amax(2) * form.value(b, w, theta)[:, 0] / (w * b * b).sum(2)
+    likely = fits(found.x, 10 * newton.NEAR_TIP) | (sides.l1 < FAINT * steepest)[:, 0]
+    if not len(index := (likely & (found.rank < 0)).nonzero()[:, 0]):
+        return found
+    other = interpolating(problem.tables(index), stopping)
+    assert other.dual is not None
+    factor = form.measure(b[index], other.dual, w[index], theta[index], LOCAL)[1]
+    good = ((factor.flatten() >= 1) & fits(other.x, 1e-8, index)).nonzero()[:, 0]
+    return found.replacing(index[good], other.members(good))
+
+
+def solvers(problem: Problem, start: Tensor | None = None) -> list[Callable[..., Solution]]:
+    """Fastest first."""
+    tips = isinstance(problem.form, Norm) and problem.sides and problem.sides.l1 is not None
+    first: Callable[..., Solution] = _to_the_tip if tips else partial(solve, start=start)
+    return [first, partial(portable, whiten=True), portable]
