@@ -11,6 +11,7 @@ SPEED = [
     "sketches",
     "training",
     "heads",
+    "constraints",
     "tall_l1",
     "tall",
     "cliffs",

@@ -51,6 +51,7 @@ def workload(A, b, backward=True):
             results += [fit.coef, fit.objective, loss(fit.predict(A), b)]
     for name in ("L2", "L1", "Huber", "Linf"):
         results.append(ts.regress(A[:, [0, 1, 1]], b, LOSSES[name][0], intercept=True).coef)
+        results.append(ts.regress(A, b, LOSSES[name][0], l1_penalty=0.1, constraints=SIMPLEX).coef)
     results += [ts.leverage_scores(A), ts.well_conditioned_basis(A, seed=0)[0], ts.lewis_weights(A)]
     results += [ts.lasso(A, b, 0.5).coef, *ts.l1_hyperplane(A[:50]), ts.cur(A, 2, seed=0).U]
     results += [ts.lasso(A, b, 0.5, sketch_size=20, seed=0).coef, *ts.low_rank(A[:20], 1, seed=0)]
@@ -59,7 +60,7 @@ def workload(A, b, backward=True):
     return results
 
 
-CORESET = ts.Coreset(100, seed=0)
+CORESET, SIMPLEX = ts.Coreset(100, seed=0), ts.Simplex()
 MADE = [make(seed=0) for make in SKETCHES.values()]
 
 

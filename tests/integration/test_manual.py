@@ -60,7 +60,7 @@ def test_the_streaming_example():
     assert [float(word) for word in printed.split()] == pytest.approx([1, 2, 3, 4], abs=0.1)
 
 
-@pytest.mark.parametrize("name", ["wrong_labels", "depth"])
+@pytest.mark.parametrize("name", ["wrong_labels", "depth", "unmixing"])
 def test_the_training_examples(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCHSKETCH_QUICK", "1")

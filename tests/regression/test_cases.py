@@ -263,7 +263,7 @@ def test_a_million_rows_forward_and_backward(name):
         ({"max_iter": 0}, "max_iter.*0"),
         ({"solver": "scs"}, "solver.*scs"),
         ({"intercept": "yes"}, "intercept"),
-        ({"solver": "torch", "constraints": lambda x: []}, "constraints need"),
+        ({"solver": "torch", "constraints": lambda x: [x**2 <= 1]}, "not linear"),
         ({"sketch": 3}, "sketch must be"),
         ({"sketch": ts.SRHT(1)}, "1 rows but the fit has 2 columns"),
         ({"sketch": ts.SRHT(4, dim=-1)}, "dim=-1"),

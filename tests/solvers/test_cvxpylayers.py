@@ -28,6 +28,8 @@ CONIC = 1e-4
 """An objective that is good to 1e-8 fixes a smooth optimum, and so its gradients, to the root."""
 NAMES = ["L2", "L1", "Huber", "OrliczHuber"]
 
+LAYER = {"solver": "cvxpylayers"}
+
 
 def coef_of(name, **options):
     return lambda A, b: ts.regress(A, b, LOSSES[name][0], **options).coef
@@ -89,7 +91,7 @@ def test_non_negative_gradients_are_those_of_the_free_columns(rows, delta):
     A, b = boston(rows)
     A, loss = A[:, :10], ts.Orlicz(ts.Huber(delta), "mean")
     found = pulled_back(
-        lambda A, b: ts.regress(A, b, loss, constraints=lambda x: [x >= 0]).coef, A, b
+        lambda A, b: ts.regress(A, b, loss, **LAYER, constraints=lambda x: [x >= 0]).coef, A, b
     )
     free = found[0] * A.norm(dim=0) > 1e-6 * b.norm()
 
@@ -156,7 +158,7 @@ def test_gradients_under_an_active_constraint(name, kind):
     A, b = table(25, 4)
     b = b + A @ A.new_tensor([1.0, 0.0, -0.5, -1.5])
     exact = polished(name, kind, A, b)
-    coef, in_A, in_b = found = pulled_back(coef_of(name, constraints=ACTIVE[kind]), A, b)
+    coef, in_A, in_b = found = pulled_back(coef_of(name, **LAYER, constraints=ACTIVE[kind]), A, b)
     upstream, dA, db = pulled_back(lambda x: x, coef)[1], torch.randn_like(A), torch.randn_like(b)
     ahead, behind = (exact(A + h * dA, b + h * db) @ upstream for h in (1e-6, -1e-6))
     slope, size = (in_A * dA).sum() + in_b @ db, math.hypot(in_A.norm(), in_b.norm())
@@ -186,7 +188,7 @@ def free_fit(name, A, b):
 def test_an_idle_box_changes_nothing(name, sides, bound):
     A, b = table(30, 3)
     found = pulled_back(
-        coef_of(name, constraints=lambda x: [x <= bound, x >= -bound][:sides]), A, b
+        coef_of(name, **LAYER, constraints=lambda x: [x <= bound, x >= -bound][:sides]), A, b
     )
     all_close(found, pulled_back(lambda A, b: free_fit(name, A, b), A, b), CONIC)
 
@@ -198,7 +200,9 @@ def test_idle_entries_beside_an_active_one(far):
     def exact(A, b):
         return torch.cat([b.new_tensor([-1.0]), free_fit("L2", A[:, 1:], b + A[:, 0])])
 
-    found = pulled_back(coef_of("L2", constraints=lambda x: [x <= np.array([-1, far, far])]), A, b)
+    found = pulled_back(
+        coef_of("L2", **LAYER, constraints=lambda x: [x <= np.array([-1, far, far])]), A, b
+    )
     all_close(found, pulled_back(exact, A, b), CONIC)
 
 
@@ -206,7 +210,7 @@ def test_idle_entries_beside_an_active_one(far):
 @pytest.mark.parametrize("name", ["L2", "L1", "OrliczHuber"])
 def test_a_far_bound_is_solved(name, bound):
     A, b = table(30, 3)
-    fit = ts.regress(A, b, LOSSES[name][0], constraints=lambda x: [x >= bound])
+    fit = ts.regress(A, b, LOSSES[name][0], **LAYER, constraints=lambda x: [x >= bound])
     best = bound * outside_fit(name, A, b / bound, lambda x: [x >= 1])  # Norms are free of scale.
     assert fit.converged and fit.gap.isnan() and (fit.coef >= bound * (1 - 1e-8)).all()
     close(fit.coef, best, CONIC)
@@ -242,7 +246,7 @@ def test_a_perfect_fit_does_not_warn(shape, constraints):
 def test_non_negative_least_squares_does_not_warn(rows, columns, intercept):
     A, b = boston(rows)
     A = A[:, :columns]
-    fit = ts.regress(A, b, intercept=intercept, constraints=lambda x: [x >= 0])
+    fit = ts.regress(A, b, intercept=intercept, **LAYER, constraints=lambda x: [x >= 0])
     A, b = (numpy(t - intercept * t.mean(0)) for t in (A, b))
     x = scipy.optimize.nnls(A, b)[0]
     assert fit.converged

@@ -158,7 +158,8 @@ def test_nist_digits_match_householder_qr(name, device):
 
 @pytest.mark.parametrize("name", ["L2", "L1", "Huber"])
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e8])
-def test_constraints(name, scale):
+@pytest.mark.parametrize("solver", ["auto", "cvxpylayers"])
+def test_constraints(name, scale, solver):
     A, b = table(30, 3)
     A[:, 0] *= -1
     x, offset = cp.Variable(3), cp.Variable()
@@ -167,10 +168,15 @@ def test_constraints(name, scale):
     solve_cvxpy(objective, [x >= 0, cp.sum(x) <= 1])
     loss = ts.Huber(0.7 * scale) if name == "Huber" else LOSSES[name][0]
     fit = ts.regress(
-        A, b * scale, loss, intercept=True, constraints=lambda x: [x >= 0, cp.sum(x) <= scale]
+        A,
+        b * scale,
+        loss,
+        intercept=True,
+        solver=solver,
+        constraints=lambda x: [x >= 0, cp.sum(x) <= scale],
     )
     close(fit.coef / scale, x.value, 1e-5)
-    assert fit.converged and fit.gap.isnan()
+    assert fit.converged and fit.gap.isnan() == (solver == "cvxpylayers")
 
 
 def test_constraints_that_change_are_not_served_from_the_cache():
@@ -185,7 +191,7 @@ def test_constraints_that_change_are_not_served_from_the_cache():
 def test_cvxpylayers_refusals():
     A, b = table(20, 2)
     with pytest.raises(ValueError, match="infeasible"):
-        ts.regress(A, b, ts.L1(), constraints=lambda x: [x >= 1, x <= 0])
+        ts.regress(A, b, ts.L1(), solver="cvxpylayers", constraints=lambda x: [x >= 1, x <= 0])
     with pytest.raises(ValueError, match="convex"):
         ts.regress(A, b, constraints=lambda x: [cp.norm2(x) >= 1])
     with pytest.raises(ValueError, match="list of cvxpy constraints"):

@@ -32,6 +32,7 @@ def _evened(problem: Problem, stopping: Stopping) -> Solution:
     return lift(direct.solve(even, stopping))
 
 
+_REMEDY = "use a sketch such as Coreset(2000); or, with linear constraints or none, solver='auto'"
 _SOLVERS: dict[type, list[Solver]] = {
     Squares: [direct.solve],
     Linear: [direct.solve, _evened, smoothing.solve],
@@ -97,9 +98,9 @@ def optimise(problem: Problem, stopping: Stopping, options: Options | None = Non
     if options and options.conic:
         from . import layered
 
-        n, remedy = problem.table.all_rows, "use solver='torch', or a sketch such as Coreset(2000)"
-        check_limit("the number of rows for cvxpylayers", n, MAX_CVXPY_ROWS, remedy)
-        check_limit("n * d for cvxpylayers", n * problem.table.width, MAX_CVXPY_ENTRIES, remedy)
+        n = problem.table.all_rows
+        check_limit("the number of rows for cvxpylayers", n, MAX_CVXPY_ROWS, _REMEDY)
+        check_limit("n * d for cvxpylayers", n * problem.table.width, MAX_CVXPY_ENTRIES, _REMEDY)
         method = partial(layered.optimise, region=options.constraints)
     if isinstance(problem.form, Maximum) and method is own and strategy.is_tall(problem):
         stopping = replace(stopping, tol=stopping.tol / 16)  # The other rows add to the gap.

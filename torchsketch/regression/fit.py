@@ -26,7 +26,7 @@ class Fit:
     objective: Tensor
     """The loss on all the rows, with any ridge. For a half type it is float32."""
     gap: Tensor
-    """A bound on objective / optimum - 1, up to rounding. NaN with a sketch or constraints."""
+    """Bounds objective / optimum - 1, up to rounding. NaN with a sketch or a curved constraint."""
     converged: Tensor
     """Whether the gap of the problem that was solved is within `tol`."""
     iterations: Tensor
