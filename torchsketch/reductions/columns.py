@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._transforms import tracked
+from ..optimality.certify import ZERO
 from ..problem.problem import Problem
 from ..problem.sides import Sides
 from ..problem.solution import EPS, Solution
@@ -87,14 +88,15 @@ def solve(problem: Problem, propose: Proposer, confirm: Confirmer) -> tuple[Tens
         return torch.maximum(slopes[0] - g, g - slopes[1]), 64 * EPS * g.abs().amax(2, True)
 
     def waiting(found: Solution) -> tuple[int, Tensor, Tensor]:
-        y = 2 * (small.b - small.table.times(found.x)) if found.dual is None else found.dual
-        pull, noise = pulls(y, found.multipliers)
+        r = small.b - small.table.times(found.x)
+        pull, noise = pulls(2 * r if found.dual is None else found.dual, found.multipliers)
+        noise = torch.maximum(noise, rounding) if found.dual is None else noise
         outside = (pull > noise).scatter_(2, index[:, None], False)
-        if found.loss is not None and not problem.penalised:  # A perfect fit has nothing to gain.
-            outside &= found.loss > 0
+        if not problem.penalised:  # A perfect fit has nothing to gain.
+            outside &= (w * r * r).sum(2, True) > ZERO**2 * (w * small.b**2).sum(2, True)
         return int(outside.sum(2).max()), pull, noise
 
-    pull, size = pulls(problem.b, None)[0], min(2 * FIRST, max(FIRST, table.n // 3))
+    (pull, rounding), size = pulls(2 * problem.b, None), min(2 * FIRST, max(FIRST, table.n // 3))
     count = w.new_zeros((), dtype=torch.int64)
     for attempt in itertools.count():
         used = needed | (x[..., :d] != 0)
@@ -103,7 +105,7 @@ def solve(problem: Problem, propose: Proposer, confirm: Confirmer) -> tuple[Tens
         small, lift = restricted(problem, index := index.sort().values)
         start = torch.cat([x.gather(2, index[:, None]), x[..., d:]], 2) if attempt else None
         found = propose(small, start)
-        if not problem.penalised or (found.rank < 0).any():
+        if not problem.penalised:
             found = confirm(small, found)
         most, pull, noise = waiting(found)
         if (
@@ -116,7 +118,9 @@ def solve(problem: Problem, propose: Proposer, confirm: Confirmer) -> tuple[Tens
         if not most:
             break
         held = int((x[..., :d] != 0).sum(2).max())
-        size = max(size + size // 8, held + min(max(held, FIRST), 2 * most))
+        # Rounds are cheap, but among ties only a larger set is sure to make progress.
+        growing = size < 3 * held or attempt % 4 == 3
+        size = max(size + growing * size // 8, held + min(max(held, FIRST), 2 * most))
     assert found.gap is not None
     poison = 0 * noise  # A column that is not finite is never chosen.
     found = found._replace(x=found.x + poison, gap=found.gap + poison[..., 0])

@@ -79,7 +79,7 @@ def _smooth(problem: Problem, stopping: Stopping, whiten: bool) -> Solution:
     first = quadratic(damped(problem), None)
     b, z = problem.b * (rows > 0), first.x @ inward
     if not (problem.penalised or whiten):  # A fit that is all but perfect needs only its last step.
-        near = ((b - z @ Q.mT) * rows).norm(dim=2) <= 1e-9 * (b * rows).norm(dim=2)
+        near = ((b - z @ Q.mT) * rows).norm(dim=2) <= 1e-6 * (b * rows).norm(dim=2)
         b = (z @ Q.mT).where(near[..., None], b)
     space = newton.DenseSpace(problem.form, problem.theta, Q, b, rows * rows, P, dropped, n)
     point, dual, iterations = newton.solve(space._replace(within=steps), z, stopping)
@@ -132,7 +132,7 @@ def interpolating(problem: Problem, stopping: Stopping) -> Solution:
     assert problem.sides is not None and problem.sides.l1 is not None
     live, A = problem.w > 0, problem.table.values[..., : problem.counted]
     entry = (A.abs() * live[..., None]).amax(1).mean(1, keepdim=True)
-    heavy = (1e4 * problem.sides.l1 / entry).nan_to_num(1, 1).clamp_min(1e-100)
+    heavy = (100 * problem.sides.l1 / entry).nan_to_num(1, 1).clamp_min(1e-100)
     half = torch.full_like(problem.theta, 0.5)
     found = solve(problem._replace(form=ABSOLUTE, w=live * heavy, theta=half), stopping)
     assert found.dual is not None
@@ -144,30 +144,27 @@ def interpolating(problem: Problem, stopping: Stopping) -> Solution:
     return found._replace(dual=dual, rank=torch.full_like(found.rank, -1), held=None)
 
 
-def _to_the_tip(problem: Problem, stopping: Stopping) -> Solution:
-    """`solve`; but `interpolating` where that is unsure, and the tip proves to be the optimum."""
+def _tip_first(problem: Problem, stopping: Stopping) -> Solution:
+    """`interpolating` where it proves a norm's tip optimal, since steps only creep toward that."""
     form, table, b, w, theta, _, _, sides = problem
-    found, w = solve(problem, stopping), w[:, None]
-    if (found.rank >= 0).all() or sides is None or sides.l1 is None:
-        return found
-
-    def fits(x: Tensor, share: float, index: Tensor | slice = slice(None)) -> Tensor:
-        r = b[index] - x @ table.values[index].mT
-        return ((w[index] * r * r).sum(2) <= share**2 * (w * b * b).sum(2)[index])[:, 0]
-
-    steepest = table.pull(w * b).abs().amax(2) * form.value(b, w, theta)[:, 0] / (w * b * b).sum(2)
-    likely = fits(found.x, 10 * newton.NEAR_TIP) | (sides.l1 < FAINT * steepest)[:, 0]
-    if not len(index := (likely & (found.rank < 0)).nonzero()[:, 0]):
-        return found
-    other = interpolating(problem.tables(index), stopping)
-    assert other.dual is not None
-    factor = form.measure(b[index], other.dual, w[index], theta[index], LOCAL)[1]
-    good = ((factor.flatten() >= 1) & fits(other.x, 1e-8, index)).nonzero()[:, 0]
-    return found.replacing(index[good], other.members(good))
+    assert sides is not None and sides.l1 is not None
+    w = w[:, None]
+    squares = (w * b * b).sum(2)
+    steepest = table.pull(w * b).abs().amax(2) * form.value(b, w, theta)[:, 0] / squares
+    possible = (sides.l1 < FAINT * steepest) | ((w > 0).sum(2) <= table.width)
+    if not (possible & (sides.l1 > 0)).any():
+        return solve(problem, stopping)
+    found = interpolating(problem, stopping)
+    assert found.dual is not None
+    r = b - table.times(found.x)
+    good = (w * r * r).sum(2) <= 1e-16 * squares
+    good &= form.measure(b, found.dual, w, theta, LOCAL)[1][:, 0] >= 1
+    index = (~good).nonzero()[:, 0]
+    return found.replacing(index, solve(problem.tables(index), stopping)) if len(index) else found
 
 
 def solvers(problem: Problem, start: Tensor | None = None) -> list[Callable[..., Solution]]:
     """Fastest first."""
     tips = isinstance(problem.form, Norm) and problem.sides and problem.sides.l1 is not None
-    first: Callable[..., Solution] = _to_the_tip if tips else partial(solve, start=start)
+    first: Callable[..., Solution] = _tip_first if tips else partial(solve, start=start)
     return [first, partial(portable, whiten=True), portable]

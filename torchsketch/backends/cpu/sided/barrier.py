@@ -11,6 +11,8 @@ from .face import from_barrier, settle
 from .model import Model, descent, gather, matrix, short, take_away, vector
 
 FAR, SOFT, DEPTH = 1e40, 1e-4, 1e-14
+PIVOTS = 24
+"""Near ties are past the normal equations' digits, so a linear loss ends with simplex steps."""
 
 
 @routine
@@ -170,7 +172,8 @@ def barrier(m: Model, scales: Any, curved: bool, most: int, noise: float) -> Any
         if iteration < most and (last or (mu < 1e-3 * first and miss < 1e-2)):
             _copy(m, the.STATE, the.PUSH)
             from_barrier(m)
-            held = settle(m, 3 if m[7] else 1, noise)
+            late = last or mu < 1e9 * goal
+            held = settle(m, 3 if m[7] else PIVOTS if late else 1, noise)
             if held >= 0:
                 return held, iteration
             _copy(m, the.PUSH, the.STATE)

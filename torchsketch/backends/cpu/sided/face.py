@@ -114,14 +114,19 @@ def _frame(m: Model, f: int) -> int:
 
 
 @routine
-def _factor(m: Model, f: int, k: int) -> bool:
-    """Factor H within the held rows' null space into FACE, with H's restriction left in K."""
+def _factor(m: Model, f: int, k: int) -> float:
+    """Factor H within the held rows' null space into FACE, with H's restriction left in K.
+
+    Returns the largest curvature, or -1 if some is too small beside that.
+    """
     width, K, face, w = m[5], matrix(m, the.K), matrix(m, the.FACE), short(m, the.ONE)
     restrict(m, matrix(m, the.H), f, K)
     add(K, K, 0.0, f * width, face)
     top = 0.0
     for j in range(f):
         top = max(top, K[j * width + j])
+    if top == 0:
+        return 0.0
     for row in range(k if k < f else 0):
         u = matrix(m, the.FRAME) + row * width
         product(face, width, f, u, w)
@@ -131,9 +136,9 @@ def _factor(m: Model, f: int, k: int) -> bool:
             add(face + i * width, u, along * u[i] - w[i], f, face + i * width)
     cholesky(face, width, f if k < f else 0)
     for j in range(f if k < f else 0):
-        if not face[j * width + j] ** 2 * top * INDEPENDENT**2 < 1 or top == 0:
-            return False
-    return True
+        if not face[j * width + j] ** 2 * top * INDEPENDENT**2 < 1:
+            return -1.0
+    return top
 
 
 @routine
@@ -145,7 +150,7 @@ def _measure(m: Model) -> None:
 
 
 @routine
-def _step(m: Model, f: int, k: int) -> None:
+def _step(m: Model, f: int, k: int, curved: bool) -> None:
     width, frame, triangle, K = (
         m[5],
         matrix(m, the.FRAME),
@@ -162,7 +167,7 @@ def _step(m: Model, f: int, k: int) -> None:
         line = triangle + i * width
         a[i] = (vector(m, the.LEFT)[int(rows[i])] - dot(line, a, i)) / line[i]
         add(p, frame + i * width, a[i], f, p)
-    if k < f:
+    if k < f and curved:
         product(K, width, f, p, left)
         add(g, left, -1.0, f, left)
         for i in range(k):
@@ -180,6 +185,45 @@ def _step(m: Model, f: int, k: int) -> None:
         vector(m, the.FORCE)[int(rows[i])] += change
         for j in range(i):
             a[j] -= triangle[i * width + j] * change
+
+
+@routine
+def _slide(m: Model, f: int, k: int, noise: float) -> bool:
+    """On a face with no curvature, go downhill to the nearest kink and hold it; if there is one."""
+    g, p, point, free = (
+        short(m, the.TWO),
+        short(m, the.THREE),
+        short(m, the.POINT),
+        short(m, the.FREE),
+    )
+    for j in range(f):
+        at = int(free[j])
+        g[j] = short(m, the.WHOLE)[at] - short(m, the.PENALTY)[at] * short(m, the.SIGN)[at]
+    for i in range(2 * k):
+        u = matrix(m, the.FRAME) + i % k * m[5]
+        add(g, u, -dot(g, u, f), f, g)
+    fill(p, m[5], 0.0)
+    length, column, row, end = math.inf, -1, -1, 0.0
+    for j in range(f):
+        at = int(free[j])
+        p[at], kink = g[j], short(m, the.CEILING if g[j] > 0 else the.FLOOR)[at]
+        if short(m, the.PENALTY)[at] > 0 and g[j] * short(m, the.SIGN)[at] < 0:
+            kink = min(kink, 0.0) if g[j] > 0 else max(kink, 0.0)
+        if g[j] != 0 and (kink - point[at]) / g[j] < length:
+            length, column, end = (kink - point[at]) / g[j], at, kink
+    moves, state = vector(m, the.MOVE), vector(m, the.STATE)
+    take_away(m, p, vector(m, the.NOTHING), moves, m[9])
+    for i in range(m[7], m[9]):
+        if state[i] * moves[i] < 0 and -vector(m, the.LEFT)[i] / moves[i] < length:
+            length, row = -vector(m, the.LEFT)[i] / moves[i], i
+    if not (length < math.inf and dot(g, g, f) > (64 * noise) ** 2):
+        return False
+    add(point, p, max(length, 0.0), m[6], point)
+    if row >= 0:
+        state[row] = 0.0
+    else:
+        point[column], short(m, the.HELD)[column] = end, 1.0
+    return True
 
 
 @routine
@@ -237,12 +281,17 @@ def settle(m: Model, rounds: int, noise: float) -> int:
     for _round in range(rounds):
         f = free_list(m)
         k = _frame(m, f)
-        if k < 0 or not _factor(m, f, k):
+        top = _factor(m, f, k) if k >= 0 else -1.0
+        if top < 0 or (top == 0 and k < f and rounds == 1):
             return -1
         _measure(m)
         for _pass in range(2 if k else 1):
-            _step(m, f, k)
+            _step(m, f, k, top > 0)
             _measure(m)
+        if top == 0 and k < f:
+            if m[7] or not _slide(m, f, k, noise):
+                return -1
+            continue
         point = short(m, the.POINT)
         size = NOISE * math.sqrt(dot(point, point, m[6]))
         if not size < math.inf:
