@@ -34,6 +34,7 @@ class Count(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.operations, self.kernels, self.reads, self.bytes = [], [], [], 0
+        self.largest = 0
 
     @property
     def launches(self):
@@ -49,6 +50,7 @@ class Count(TorchDispatchMode):
         self.reads += [name] * (name in SIZED_BY_VALUES or masked)
         if not (func.is_view or name in FREE or torch.Tag.inplace_view in func.tags):
             self.operations.append(name)
+            self.largest = max([self.largest, *map(footprint, tensors)])
             self.bytes += sum(map(footprint, tensors))
         return out
 

@@ -16,8 +16,11 @@ from torch.autograd import gradcheck, gradgradcheck
 import torchsketch as ts
 from tests import sweep
 from tests.constrained import KINDS, Case
+from tests.gpu.counting import counting
 from tests.reference import BUILT_IN, LOSSES, all_close, close, numpy, table
+from torchsketch.optimality.certify import certify
 from torchsketch.reductions.tall import strategy
+from torchsketch.regression import within
 from torchsketch.sklearn import RobustRegressor
 from torchsketch.solvers import conic
 
@@ -296,6 +299,7 @@ def test_single_points_dead_columns_and_perfect_fits(name, backend):
     assert ts.regress(A, b, loss, constraints=ts.Simplex(0)).coef.tolist() == [0] * 4
     assert ts.regress(A, b, loss, constraints=ts.Bounds(0.3, 0.3)).coef.tolist() == [0.3] * 4
     assert ts.regress(A, b, loss, l1_penalty=1e9).coef.tolist() == [0] * 4
+    assert ts.regress(A, 0 * b, loss, l1_penalty=0.1).coef.tolist() == [0] * 4
     x = A.new_tensor([0.25, 0, 0.75, 0])
     close(ts.regress(A, A @ x, loss, constraints=ts.Simplex()).coef, x, 1e-12)
     A = torch.cat([A, A[:, :1], 0 * A[:, :2]], 1)
@@ -417,10 +421,19 @@ def test_a_faint_lasso_finds_the_five_columns(alpha, backend):
     close(fit.coef[20:25], np.ones(5), 1e-12)
 
 
+@pytest.mark.parametrize("alpha", [1e-8, 0.25])
+def test_a_very_wide_lasso_forms_no_square_array(alpha):
+    """Both penalties are too weak to leave the tip, where the fit is basis pursuit."""
+    A, b = torch.randn(20, 3000, dtype=torch.float64), torch.randn(20, dtype=torch.float64)
+    with counting() as count:
+        fit = ts.lasso(A, b, alpha)
+    program = scipy.optimize.linprog(np.ones(6000), A_eq=np.c_[A, -A], b_eq=b)
+    close(fit.coef, program.x[:3000] - program.x[3000:], 1e-8)
+    assert count.largest <= A.nbytes
+
+
 def test_the_checker_refuses_a_wrong_face(monkeypatch):
-    """The solver is shown tighter bounds than the caller's, so its face looks right to it."""
-    from torchsketch.optimality.certify import certify
-    from torchsketch.regression import within
+    """An optimum is not one under looser bounds, and is outside tighter ones."""
 
     def spy(problem, solvers, stopping, tall):
         found = prove(problem, solvers, stopping, tall)

@@ -78,15 +78,15 @@ def _smooth(problem: Problem, stopping: Stopping, whiten: bool) -> Solution:
     P, dropped = None if problem.ridge is None else tail.mT @ tail, torch.zeros_like(inward[:, :1])
     first = quadratic(damped(problem), None)
     b, z = problem.b * (rows > 0), first.x @ inward
-    if not (problem.penalised or whiten):  # A fit that is all but perfect needs only its last step.
-        near = ((b - z @ Q.mT) * rows).norm(dim=2) <= 1e-6 * (b * rows).norm(dim=2)
-        b = (z @ Q.mT).where(near[..., None], b)
+    # A fit that is all but perfect needs only its last step, and gives Newton's no scale.
+    left, share = ((b - z @ Q.mT) * rows).norm(dim=2), 0.0 if problem.penalised or whiten else 1e-6
+    near = (left <= share * (b * rows).norm(dim=2))[..., None]
+    b = (z @ Q.mT).where(near, b)
     space = newton.DenseSpace(problem.form, problem.theta, Q, b, rows * rows, P, dropped, n)
     point, dual, iterations = newton.solve(space._replace(within=steps), z, stopping)
-    multipliers = point[..., width:] if problem.sides.q else None
-    return first._replace(
-        x=point[..., :width], dual=dual, iterations=iterations, multipliers=multipliers
-    )
+    x, forces = first.x.where(near, point[..., :width]), point[..., width:].masked_fill(near, 0)
+    found = first._replace(x=x, dual=dual.masked_fill(near, 0), iterations=iterations)
+    return found._replace(multipliers=forces if problem.sides.q else None)
 
 
 def _checked(problem: Problem, found: Solution) -> Solution:
