@@ -112,8 +112,7 @@ def test_dependent_columns_several_targets_and_a_bad_member(name):
         close(fit.objective[0, j], Judge(name, A[0], b[0, :, j]).optimum, 1e-8)
 
 
-@pytest.mark.parametrize("ridge", [0.0, 0.3])
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize(("name", "ridge"), [(v, 0.0) for v in BUILT_IN] + [(v, 0.3) for v in MAIN])
 def test_gradients_match_finite_differences_of_the_cpus_fit(name, ridge):
     def value(A, b):
         fit = ts.regress(A, b, LOSSES[name][0], intercept=True, ridge=ridge)

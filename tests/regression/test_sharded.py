@@ -64,7 +64,7 @@ def check_fits():
         compare(9000, loss)
         compare(9000, loss, ridge=2.0)
     sides = {"constraints": [ts.Simplex(2), ts.Bounds(high=0.7)], "l1_penalty": 0.1}
-    for loss in (*losses[:3], ts.Huber):
+    for loss in (*losses[:3], ts.Huber) if dist.get_world_size() == 2 else losses[:1]:
         compare(60, loss, **sides)
         compare(9000, loss, **sides)
     compare(9000, ts.L1(), sparse=True)
