@@ -113,7 +113,7 @@ def test_least_squares_is_as_accurate_as_qr(d, condition, noise, tall, device):
 
 @pytest.mark.parametrize("name", ["L2", "L1", "Linf", "Huber", "OrliczHuber"])
 def test_sparse_tables_stay_sparse(name, monkeypatch):
-    A = scipy.sparse.random_array((30_000, 6), density=0.2, format="csr", rng=0)
+    A = scipy.sparse.random_array((30_000, 6), density=0.2, format="csr", random_state=0)
     dense = torch.tensor(A.toarray(), requires_grad=True)
     b = (dense.detach().sum(1) + table(30_000, 1)[1]).requires_grad_()
     expected = ts.regress(dense, b, LOSSES[name][0], intercept=True)
