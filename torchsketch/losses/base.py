@@ -82,7 +82,7 @@ class Loss(Versioned):
     def levels(self) -> int:
         """How many values the parameter has if it is a list, and otherwise 0."""
         value = None if self._parameter is None else getattr(self, self._parameter[0])
-        return len(value) if isinstance(value, tuple | list) else 0
+        return len(value) if isinstance(value, (tuple, list)) else 0  # torch 2.6 compiles no union.
 
     def check(self) -> None:
         """Raise if the parameter is out of range, as training can make it."""

@@ -80,7 +80,7 @@ class Power(Curve):
     @property
     def regular(self) -> bool:
         """Whether p is 2. Inside a kernel, any other p is a variable."""
-        return isinstance(self.p, float | int) and self.p == 2
+        return isinstance(self.p, (float, int)) and self.p == 2
 
     degree = property(lambda self: self.p)
 
