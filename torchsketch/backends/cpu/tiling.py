@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ..._inputs import at_least_single
 from .jit.memory import allocate
 
 
@@ -15,7 +16,7 @@ def row_parts(tasks: int, n: int, m: int) -> int:
 
 def partial_sums(x: Tensor, parts: int, m: int) -> Tensor:
     """Zeros for each part's output."""
-    return allocate((parts, x.shape[0], m, x.shape[2]), x.dtype, zero=True)
+    return allocate((parts, x.shape[0], m, x.shape[2]), at_least_single(x.dtype), zero=True)
 
 
 def add_parts(parts: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 Buffer = np.ndarray[Any, Any]
 _NUMPY = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}
+_HALVES = {torch.bfloat16: torch.int16, torch.float16: torch.uint16}
 
 
 def buffer(tensor: Tensor) -> Buffer:
@@ -19,6 +20,8 @@ def buffer(tensor: Tensor) -> Buffer:
     if tensor._is_zerotensor():  # Autograd's stand-in for zeros has strides, but no memory.
         ends = zip(tensor.shape, tensor.stride(), strict=True)
         return np.zeros(1 + sum(size * step for size, step in ends), _NUMPY[tensor.dtype])
+    if tensor.dtype in _HALVES:
+        tensor = tensor.detach().view(_HALVES[tensor.dtype])
     array = tensor.numpy(force=True)
     if array.flags.c_contiguous or array.size == 0:
         return array.reshape(-1)

@@ -2,12 +2,13 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
 
 from .compiler import REPLACEMENTS
-from .tracing import F32, F64, I32, I64, Pointer, Value, Vector, traced
+from .tracing import BFLOAT16, F32, F64, I32, I64, Address, Pointer, Value, Vector, traced
 
 
 @traced
@@ -22,9 +23,39 @@ def zeros(p: Pointer) -> Vector:
     return Value(p.builder, ir.Constant(ir.VectorType(p.element, p.lanes), None))
 
 
+def _widened(p: Pointer, llvm: Any) -> Vector:
+    """What was loaded from `p`. Not every processor converts float16, so integers do."""
+    value = Value(p.builder, llvm)
+    if p.half is None:
+        return value
+    bits = value.to(I32)
+    if p.half == BFLOAT16:
+        return (bits << 16).view(F32)
+    size, bias = (bits & 0x7FFF) << 13, (127 - 15) << 23
+    normal = (size + where(size >= 31 << 23, size.like(2 * bias), bias)).view(F32)
+    tiny = (size + (bias + (1 << 23))).view(F32) - 2.0**-14
+    return (where(size < 1 << 23, tiny, normal).view(I32) | (bits >> 31 << 31)).view(F32)
+
+
+def _load(p: Pointer, width: int) -> Vector:
+    return _widened(p, p.builder.load(p.as_vector(width), align=1))
+
+
 @traced
 def load(p: Pointer, i: Any = 0) -> Vector:
-    return Value(p.builder, p.builder.load((p + i).as_vector(p.lanes), align=1))
+    return _load(p + i, p.lanes)
+
+
+@traced
+def load_one(p: Pointer, i: Any) -> Any:
+    """`p[i]`, where `p` may be of a half type."""
+    return _widened(p, p[i].llvm)
+
+
+@traced
+def load_octet(p: Pointer, i: Any) -> Vector:
+    """Eight numbers."""
+    return _load(p + i, 8)
 
 
 @traced
@@ -39,7 +70,7 @@ def _first(count: Any, width: int) -> Any:
 def _load_first(p: Pointer, count: Any, width: int) -> Vector:
     blank = Value(p.builder, ir.Constant(ir.VectorType(p.element, width), None))
     args = p.as_vector(width), I32(1), _first(count, width), blank.llvm
-    return blank.call(f"masked.load.{blank.suffix}.p0", blank.llvm.type, *args)
+    return _widened(p, blank.call(f"masked.load.{blank.suffix}.p0", blank.llvm.type, *args).llvm)
 
 
 @traced
@@ -49,15 +80,27 @@ def load_first(p: Pointer, count: Any) -> Vector:
 
 
 @traced
+def load_some(p: Pointer, count: Any) -> Vector:
+    """Load at most eight and at most `count` numbers."""
+    return _load_first(p, count, 8)
+
+
+@traced
+def octet_of(value: Any, like: Pointer) -> Vector:
+    """Eight copies of a number, in `like`'s type."""
+    return value.constant(like.element, [0.0] * 8).like(value)
+
+
+@traced
 def load_doubles(p: Pointer, count: Any) -> Vector:
     """Load at most eight and at most `count` numbers, as float64."""
-    return _load_first(p, count, 8).to(F64)
+    return load_some(p, count).to(F64)
 
 
 @traced
 def load_eight(p: Pointer) -> Vector:
     """Eight numbers, as float64."""
-    return Value(p.builder, p.builder.load(p.as_vector(8), align=1)).to(F64)
+    return load_octet(p, 0).to(F64)
 
 
 @traced
@@ -65,6 +108,18 @@ def store_first(p: Pointer, count: Any, value: Vector) -> None:
     value = value.to(p.element)
     args = value.llvm, p.as_vector(value.count), I32(1), _first(count, value.count)
     value.call(f"masked.store.{value.suffix}.p0", ir.VoidType(), *args)
+
+
+def walk(p: Pointer, stride: Any, count: int) -> Iterator[Pointer]:
+    """`count` addresses `stride` apart, for traced functions, each from the one before it.
+
+    Left alone, LLVM would keep them all on the stack. Where the processor may not speculate past
+    stores, as in many virtual machines, a store to such an address then stalls every later load.
+    """
+    kind = ir.FunctionType(p.llvm.type, [p.llvm.type])
+    for i in range(count):
+        hidden = p.builder.asm(kind, "", "=r,0", [(p + stride if i else p).llvm], side_effect=True)
+        yield (p := Address(p.builder, hidden, p.element, p.half))
 
 
 @traced

@@ -22,11 +22,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Vector = Any
 Pointer = Any
 
-BIT, I32, I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
+BIT, I16, I32, I64 = map(ir.IntType, (1, 16, 32, 64))
 F32, F64 = ir.FloatType(), ir.DoubleType()
 _TO_NUMBA = {BIT: types.bool_, I32: types.int32, I64: types.int64}
 _TO_NUMBA |= {F32: types.float32, F64: types.float64}
 _TO_LLVM = {numba_type: llvm_type for llvm_type, numba_type in _TO_NUMBA.items()}
+BFLOAT16, FLOAT16 = types.int16, types.uint16
+"""numba has neither, so their buffers pass as these integers."""
+_TO_LLVM |= {BFLOAT16: I16, FLOAT16: I16}
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "sdiv": "fdiv"}
 
 
@@ -153,15 +156,15 @@ class Value:
 
 
 class Address:
-    """A pointer to numbers of one type."""
+    """A pointer to numbers of one type. The loads of `simd` widen a `half` type to float32."""
 
-    def __init__(self, builder: Any, llvm: Any, element: Any) -> None:
-        self.builder, self.llvm, self.element = builder, llvm, element
-        self.lanes = 16 if element == F32 else 8
+    def __init__(self, builder: Any, llvm: Any, element: Any, half: Any = None) -> None:
+        self.builder, self.llvm, self.element, self.half = builder, llvm, element, half
+        self.lanes = 16 if element in (F32, I16) else 8
 
     def __add__(self, index: Value | int) -> "Address":
         step = index.llvm if isinstance(index, Value) else I64(index)
-        return Address(self.builder, self.builder.gep(self.llvm, [step]), self.element)
+        return Address(self.builder, self.builder.gep(self.llvm, [step]), self.element, self.half)
 
     def __getitem__(self, index: Value | int) -> Value:
         return Value(self.builder, self.builder.load((self + index).llvm))
@@ -187,7 +190,8 @@ def _wrap(builder: Any, kind: Any, llvm: Any) -> Any:
     if isinstance(kind, FormulaType):
         return FORMULAS[kind.name]
     if isinstance(kind, types.CPointer):
-        return Address(builder, llvm, _TO_LLVM[kind.dtype])
+        element = _TO_LLVM[kind.dtype]
+        return Address(builder, llvm, element, kind.dtype if element == I16 else None)
     if isinstance(kind, types.BaseTuple):
         return [_wrap(builder, k, builder.extract_value(llvm, i)) for i, k in enumerate(kind)]
     return Value(builder, llvm)
@@ -195,7 +199,7 @@ def _wrap(builder: Any, kind: Any, llvm: Any) -> Any:
 
 def _numba_type(result: Any) -> Any:
     if isinstance(result, Address):
-        return types.CPointer(_TO_NUMBA[result.element])
+        return types.CPointer(result.half or _TO_NUMBA[result.element])
     if isinstance(result, Value):
         return _VectorType(result.llvm.type) if result.count else _TO_NUMBA[result.element]
     if isinstance(result, tuple | list):
