@@ -59,6 +59,34 @@ def test_float32_sees_the_same_matrix(name, any_device):
     close(out, SKETCHES[name](seed=1)(A.double()), 2e-5)
 
 
+@pytest.mark.parametrize("name", ["count", "sparse", "srht", "sparse cauchy"])
+@pytest.mark.parametrize(
+    ("lines", "n", "m"),
+    [(3, 4200, 16), (8, 9000, 1000), (131, 777, 13), (11, 9, 600), (1, 5000, 70)],
+)
+def test_long_lines_in_either_layout(name, lines, n, m, monkeypatch):
+    sketch, x, y = SKETCHES[name](m, seed=1, dim=-1), random(lines, n + 5)[:, 5:], random(lines, m)
+    with monkeypatch.context() as other:
+        other.setenv("TORCHSKETCH_KERNELS", "torch")
+        forward, backward = sketch(x, 1001), sketch.adjoint(y, n, 1001)
+    rows = SKETCHES[name](m, seed=1)
+    for dtype, tol in (torch.float64, 1e-12), (torch.float32, 2e-5):
+        for out in sketch(x.to(dtype), 1001), rows(x.T.to(dtype), 1001).T:
+            close(out, forward, tol)
+        close(rows(x.T.contiguous().to(dtype), 1001).T, forward, tol)
+        close(sketch.adjoint(y.to(dtype), n, 1001), backward, tol)
+        close(rows.adjoint(y.T.to(dtype), n, 1001).T, backward, tol)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_every_half_number_is_read_exactly(dtype):
+    x = torch.arange(-(2**15), 2**15).short().view(dtype)[:, None]
+    sketch = ts.SparseSketch(1, seed=0, dim=-1)
+    for given in x, torch.nn.functional.pad(x, (0, 8)):
+        expected = sketch.to_dense(1).item() * x
+        torch.testing.assert_close(sketch(given), expected, rtol=0, atol=0, equal_nan=True)
+
+
 @reducing
 @pytest.mark.parametrize("start", [0, 2**40 + 5])
 @pytest.mark.interpreted(name=["count", "srht"], start=[2**40 + 5])

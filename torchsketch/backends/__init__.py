@@ -85,7 +85,5 @@ def multiply(matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
     if torch.is_autocast_enabled(x.device.type):
         with torch.autocast(x.device.type, enabled=False):
             return multiply(matrix, x, seed, span)
-    backend = backend_for(x)
-    return backend.multiply(
-        matrix, x if x.itemsize > 2 or backend.reads_half else x.float(), seed, span
-    )
+    as_given = x.itemsize > 2 or (x.itemsize == 2 and not span.transpose)
+    return backend_for(x).multiply(matrix, x if as_given else x.float(), seed, span)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from .._inputs import at_least_single
 from . import generator
 from .levels import Layout
 from .portable import sketches
@@ -83,8 +84,6 @@ class Backend:
 
     on_host = False
     """Whether values cost nothing to read, and a loop of fits is as fast as a batch."""
-    reads_half = False
-    """Whether `multiply` takes half types as they are. It returns float32 for them."""
     unproven = False
     """Whether a member that its solver gets wrong should go to the portable solver next."""
     fuses = False
@@ -93,12 +92,15 @@ class Backend:
     """Whether a kernel could not be had, so that the portable back end stands in."""
 
     def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
-        """S @ x or S^T @ x for x of shape (batch, rows, d), as a new contiguous tensor."""
+        """S @ x or S^T @ x for x of shape (batch, rows, d), as a new contiguous tensor.
+
+        For S @ x, x may be of a half type. It is never widened whole, and the result is float32.
+        """
         (kind, m, factor, parameter, stream), transpose = matrix, span.transpose
         key = generator.root(seed.to(x.device), stream)
-        x = x * factor if transpose or kind == "hadamard" else x
         if kind == "hadamard":
-            return sketches.butterflies(x).contiguous()
+            return sketches.butterflies(x.to(at_least_single(x.dtype)) * factor).contiguous()
+        x = x * factor if transpose else x
         if kind == "sparse":
             out = sketches.sparse(x, key, m, int(parameter), span)
         elif kind == "srht":

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._inputs import at_least_single
 from ..generator import DISTRIBUTIONS
 from ..portable.sketches import Span
 from .generator import cauchy, child, children, exponential, gaussian, stable
@@ -43,13 +44,13 @@ def _fill(buffers: tuple[Buffer], given: Any, offset: int, start: int, stop: int
 def dense(x: Tensor, key: int, kind: str, m: int, p: float, span: Span) -> Tensor:
     """As `portable.dense`."""
     (batch, _, d), (n, offset, transpose, _) = x.shape, span
-    per_hash = DISTRIBUTIONS[kind][1]
+    per_hash, dtype = DISTRIBUTIONS[kind][1], at_least_single(x.dtype)
     hashes, code = -(-m // per_hash), list(DISTRIBUTIONS).index(kind)
     width = min(-(-n // 16), max(8, (1 << 14) // m)) * 16
     pitch = width + 16  # Rows a power of two apart would share cache sets.
-    block = allocate((hashes * per_hash, pitch), x.dtype)
+    block = allocate((hashes * per_hash, pitch), dtype)
     buffers = (buffer(block),)
-    out = allocate((batch, n if transpose else m, d), x.dtype, zero=not transpose)
+    out = allocate((batch, n if transpose else m, d), dtype, zero=not transpose)
     for first in range(0, n, width):
         count = min(width, n - first)
 
@@ -61,9 +62,9 @@ def dense(x: Tensor, key: int, kind: str, m: int, p: float, span: Span) -> Tenso
         if d == 1 and transpose:
             torch.mm(x[:, :, 0], matrix, out=out[:, rows, 0])
         elif d == 1:
-            out[:, :, 0].addmm_(x[:, rows, 0], matrix.T)
+            out[:, :, 0].addmm_(x[:, rows, 0].to(dtype), matrix.T)
         elif transpose:
             torch.bmm(matrix.T.expand(batch, -1, -1), x, out=out[:, rows])
         else:
-            out.baddbmm_(matrix.expand(batch, -1, -1), x[:, rows])
+            out.baddbmm_(matrix.expand(batch, -1, -1), x[:, rows].to(dtype))
     return out

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._inputs import at_least_single
 from .. import generator
 from .sums import add_at
 
@@ -39,14 +40,14 @@ def dense(x: Tensor, key: Tensor, kind: str, m: int, p: float, span: Span) -> Te
     """Independent entries of unit scale."""
     (sample, per_hash), (n, offset, transpose, _) = generator.DISTRIBUTIONS[kind], span
     hashes = torch.arange(-(-m // per_hash), device=x.device)[:, None]
-    out = x.new_zeros(x.shape[0], n if transpose else m, x.shape[2])
+    out = x.new_zeros(x.shape[0], n if transpose else m, x.shape[2], dtype=at_least_single(x.dtype))
     for block in _blocks(n, m, BLOCK_ENTRIES // 16 if x.is_cpu else BLOCK_ENTRIES):
         bits = generator.child(_column_keys(key, block, offset, x.device), hashes)
-        matrix = torch.stack(sample(bits, p, x.dtype), 1).flatten(0, 1)[:m]
+        matrix = torch.stack(sample(bits, p, out.dtype), 1).flatten(0, 1)[:m]
         if transpose:
             out[:, block] = matrix.T @ x
         else:
-            out += matrix @ x[:, block]
+            out += matrix @ x[:, block].to(out.dtype)
     return out
 
 
@@ -64,10 +65,10 @@ def placements(
 def sparse(x: Tensor, key: Tensor, m: int, nnz: int, span: Span) -> Tensor:
     """`nnz` signs in each column, times that column's `scale`."""
     n, offset, transpose, scale = span
-    out = x.new_zeros(x.shape[0], n if transpose else m, x.shape[2])
+    out = x.new_zeros(x.shape[0], n if transpose else m, x.shape[2], dtype=at_least_single(x.dtype))
     for block in _blocks(n, x.shape[0] * x.shape[2]):
         index = torch.arange(block.start, block.stop, device=x.device) + offset
-        for rows, values in placements(key, index, m, nnz, x.dtype):
+        for rows, values in placements(key, index, m, nnz, out.dtype):
             values = (values if scale is None else values * scale[block])[:, None]
             if transpose:
                 out[:, block].addcmul_(x.index_select(1, rows), values)
@@ -104,14 +105,14 @@ def srht(x: Tensor, key: Tensor, m: int, span: Span) -> Tensor:
     rows = generator.hadamard_rows(key, m, x.device)
     size = 1 << (min(n, max(m, BLOCK_ENTRIES // max(1, batch * d))) - 1).bit_length()
     low = rows & (size - 1)
-    out = x.new_zeros(batch, n if transpose else m, d)
+    out = x.new_zeros(batch, n if transpose else m, d, dtype=at_least_single(x.dtype))
     for base in range(offset - offset % size, offset + n, size):
         block = slice(max(base - offset, 0), min(base + size - offset, n))
         inside = slice(block.start + offset - base, block.stop + offset - base)
         bits = _column_keys(generator.subkey(key, 0), block, offset, x.device)
-        signs = generator.sign(bits, x.dtype)[:, None]
-        flips = _parity_sign(rows & base, x.dtype)[:, None]
-        padded = x.new_zeros(batch, size, d)
+        signs = generator.sign(bits, out.dtype)[:, None]
+        flips = _parity_sign(rows & base, out.dtype)[:, None]
+        padded = out.new_zeros(batch, size, d)
         if transpose:
             out[:, block] = butterflies(add_at(padded, 1, low, x * flips))[:, inside] * signs
         else:

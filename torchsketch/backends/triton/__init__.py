@@ -44,7 +44,7 @@ def _load(name: str) -> Any:
 
 
 class Triton(Backend):
-    reads_half = unproven = True
+    unproven = True
 
     def __init__(self) -> None:
         self.tried: set[tuple[Any, ...]] = set()
@@ -66,7 +66,7 @@ class Triton(Backend):
         fits = fits and not (kind == "srht" and matrix.m > MOST_HADAMARD_ROWS)
         if fits and self._trusts(x, "multiply", kind, transpose, x.dtype):
             return _load("sketches").multiply(matrix, x.resolve_neg(), seed.to(x.device), span)
-        return super().multiply(matrix, x if x.itemsize > 2 else x.float(), seed, span)
+        return super().multiply(matrix, x, seed, span)
 
     def orlicz_scale(self, curve: Any, theta: float, like: Tensor, seed: Tensor, span: Span) -> Any:
         if not (curve.traceable and span.n and _load("formula").has_inverse(curve)):
