@@ -21,13 +21,14 @@ _CPU = torch.device("cpu")
 
 def integer(name: str, value: Any, least: int, most: int | None = None) -> int:
     """`value` as an int within the bounds."""
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    plain = isinstance(value, (int, torch.SymInt))  # The compiler cannot ask a symbol for more.
+    if isinstance(value, bool) or not (plain or hasattr(value, "__index__")):
         raise ValueError(f"{name} must be an integer, got {value!r}")
-    number = value if isinstance(value, (int, torch.SymInt)) else operator.index(value)
+    number: int = value if plain else operator.index(value)
     if number < least or (most is not None and number > most):
         bounds = f"at least {least}" if most is None else f"between {least} and {most}"
         raise ValueError(f"{name} must be {bounds}, got {value!r}")
-    return number  # type: ignore[return-value]
+    return number
 
 
 def real(name: str, value: Any, least: float, most: float = math.inf) -> float:
