@@ -60,7 +60,7 @@ def _from_sums(p: Pointer, stride: int, flips: Pointer, near: int, sums: Pointer
 
 
 @traced
-def _flips(numbers: Vector, base: int, like: Pointer) -> Vector:
+def _flips(numbers: Vector, base: Any, like: Pointer) -> Vector:
     return with_sign(parity(numbers & base), octet_of(base.like(1), like))
 
 
@@ -154,8 +154,8 @@ def _across(buffers: Any, shape: Any, strides: Any, setup: Any, start: int, stop
 
 
 def _read(ends: Any, i: Any) -> Vector:
-    source, before, _, _, ahead = ends
-    prefetch(source + (i + ahead))
+    source, before, _, _ = ends
+    prefetch(source + (i + 1024))
     return load(source, i) * load(before, i)
 
 
@@ -193,21 +193,18 @@ def _down(buffers: Any, shape: Any, strides: Any, setup: Any, start: int, stop: 
                 member, column, own = (first + k) // d, (first + k) % d, sums + k * size
                 tall = member * strides[0] + (base - offset) * pitch + column * strides[2]
                 if transpose:
-                    _write_line((own, flips, out + tall if whole else spare, signs, 0), work, size)
+                    _write_line((own, flips, out + tall if whole else spare, signs), work, size)
                     for i in range(low, 0 if whole else high):
                         out[tall + i * pitch] = spare[i]
                 elif whole:
-                    ahead = strides[0] if d == 1 else strides[2]
-                    _add_line(
-                        (x + tall, signs, own, flips, ahead if k + 1 < lines else size), work, size
-                    )
+                    _add_line((x + tall, signs, own, flips), work, size)
                 else:
                     _clear(spare, size)
                     for i in range(low, high if pitch == 1 else 0, step):
                         store_first(spare + i, high - i, load_first(x + (tall + i), high - i))
                     for i in range(low, 0 if pitch == 1 else high):
                         spare[i] = load_one(x, tall + i * pitch)
-                    _add_line((spare, signs, own, flips, 0), work, size)
+                    _add_line((spare, signs, own, flips), work, size)
         for k in range(0 if transpose else lines):
             short = (part * batch + (first + k) // d) * m * d + (first + k) % d
             for r in range(m):
