@@ -10,20 +10,24 @@ from .._inputs import at_least_single
 from . import generator
 from .levels import Layout
 from .portable import sketches
+from .portable.rotation import rotate
 from .portable.sketches import Span
 from .portable.sums import add_at
+
+SPARSE = "sparse", "learned"
 
 
 class Matrix(NamedTuple):
     """An m x infinity random matrix, apart from its seed."""
 
     kind: str
-    """"sparse", "srht", "hadamard" (not random), or one of `generator.DISTRIBUTIONS`."""
+    """"sparse", "learned" (its places, with other values), "srht", "rotation" (m x m, with a factor
+    of 1), "hadamard" (not random), or one of `generator.DISTRIBUTIONS`."""
     m: int
     factor: float
     """Multiplies every entry."""
     parameter: float = 0.0
-    """The entries a column of "sparse"; p for "stable"."""
+    """The entries a column of "sparse" or "learned"; p for "stable"."""
     stream: int = 0
     """Matrices that share a seed are independent if their streams differ."""
 
@@ -100,14 +104,25 @@ class Backend:
         key = generator.root(seed.to(x.device), stream)
         if kind == "hadamard":
             return sketches.butterflies(x.to(at_least_single(x.dtype)) * factor).contiguous()
+        if kind == "rotation":
+            return rotate(x, key, transpose)
         x = x * factor if transpose else x
-        if kind == "sparse":
+        if kind in SPARSE:
             out = sketches.sparse(x, key, m, int(parameter), span)
         elif kind == "srht":
             out = sketches.srht(x, key, m, span)
         else:
             out = sketches.dense(x, key, kind, m, parameter, span)
         return out if transpose else out.mul_(factor)
+
+    def project(
+        self, matrix: Matrix, lines: Sequence[tuple[Tensor, int]], seed: Tensor
+    ) -> Tensor | None:
+        """The sum (batch, m, 1) of the sketches of contiguous (batch, n), each with its offset.
+
+        They are aligned, of one type, and not empty.
+        """
+        return None
 
     def orlicz_scale(
         self, curve: Any, theta: float, like: Tensor, seed: Tensor, span: Span

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._errors import KernelError
 from ..generator import root
-from ..interface import Backend, Matrix, Update
+from ..interface import SPARSE, Backend, Matrix, Update
 from ..levels import Layout
 from ..portable.sketches import Span
 from .jit import threads  # noqa: F401  # It must be loaded before any fork, to notice one.
@@ -32,12 +32,25 @@ class CPU(Backend):
     def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Any:
         (kind, m, factor, parameter, stream), transpose = matrix, span.transpose
         key, x = root(int(seed), stream), x.resolve_neg()
-        if kind == "sparse":
-            return _load("sparse").sparse(x, key, factor, m, int(parameter), span)
+        if kind == "rotation":
+            if m < 16:  # Under one vector.
+                return super().multiply(matrix, x, seed, span)
+            return _load("rotation").rotate(x, key, transpose)
+        if kind in SPARSE:
+            along = _load("sparse_lines").suits(x, m, int(parameter), span)
+            return _load("sparse_lines" if along else "sparse").sparse(
+                x, key, factor, m, int(parameter), span
+            )
         if kind in ("srht", "hadamard"):
             return _load("hadamard").srht(x, key if kind == "srht" else None, factor, m, span)
         out = _load("dense").dense(x * factor if transpose else x, key, kind, m, parameter, span)
         return out if transpose else out.mul_(factor)
+
+    def project(self, matrix: Matrix, lines: Sequence[tuple[Tensor, int]], seed: Tensor) -> Any:
+        kind, m, factor, nnz, stream = matrix
+        if kind != "sparse" or m > _load("sparse_lines").MOST_ROWS:
+            return None
+        return _load("sparse_lines").project(lines, root(int(seed), stream), factor, m, int(nnz))
 
     def ingest(self, layout: Layout, state: Tensor, update: Update) -> None:
         if layout.keys and state.is_contiguous():

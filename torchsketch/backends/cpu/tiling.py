@@ -9,9 +9,9 @@ from .jit.memory import allocate
 def row_parts(tasks: int, n: int, m: int) -> int:
     """Into how many parts to cut the rows, given `tasks` already, when each part sums into m rows.
 
-    The partial sums together stay under a thirty-second of the input.
+    The partial sums together stay under a thirty-second of the input, unless there are only two.
     """
-    return max(1, min(-(-8 // tasks), n // (32 * m), n // 2048))
+    return max(1, min(-(-8 // tasks), max(n // (32 * m), min(2, n // (8 * m))), n // 2048))
 
 
 def partial_sums(x: Tensor, parts: int, m: int) -> Tensor:

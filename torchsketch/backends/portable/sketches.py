@@ -5,7 +5,7 @@ is set, for the n columns of S that start at `offset`.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +18,11 @@ BLOCK_ENTRIES = 1 << 22
 
 
 class Span(NamedTuple):
-    """The n columns of a matrix that start at `offset`. `scale` multiplies a sparse matrix's."""
+    """The n columns of a matrix that start at `offset`.
+
+    `scale` is (n), and multiplies the columns of a "sparse" matrix; or (nnz, n), and holds the
+    non-zeros of a "learned" one.
+    """
 
     n: int
     offset: int
@@ -62,14 +66,28 @@ def placements(
         yield first + generator.below(bits, last - first), generator.sign(bits, dtype)
 
 
+def _scaled(signs: Tensor, scale: Tensor | None, j: int) -> Tensor:
+    return signs if scale is None else signs * scale if scale.ndim == 1 else scale[j]
+
+
+def entries(matrix: Any, seed: Tensor, span: Span, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """`placements` of a sparse or learned `Matrix`, with the span's scale but not the factor."""
+    key, dtype = generator.root(seed.to(like.device), matrix.stream), at_least_single(like.dtype)
+    index = torch.arange(span.n, device=like.device) + span.offset
+    for j, (rows, signs) in enumerate(
+        placements(key, index, matrix.m, int(matrix.parameter), dtype)
+    ):
+        yield rows, _scaled(signs, span.scale, j)
+
+
 def sparse(x: Tensor, key: Tensor, m: int, nnz: int, span: Span) -> Tensor:
-    """`nnz` signs in each column, times that column's `scale`."""
+    """`nnz` entries in each column: signs, unless the span has a scale."""
     n, offset, transpose, scale = span
     out = x.new_zeros(x.shape[0], n if transpose else m, x.shape[2], dtype=at_least_single(x.dtype))
     for block in _blocks(n, x.shape[0] * x.shape[2]):
         index = torch.arange(block.start, block.stop, device=x.device) + offset
-        for rows, values in placements(key, index, m, nnz, out.dtype):
-            values = (values if scale is None else values * scale[block])[:, None]
+        for j, (rows, signs) in enumerate(placements(key, index, m, nnz, out.dtype)):
+            values = _scaled(signs, None if scale is None else scale[..., block], j)[:, None]
             if transpose:
                 out[:, block].addcmul_(x.index_select(1, rows), values)
             else:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import KernelError
-from ..interface import Backend, Matrix
+from ..interface import SPARSE, Backend, Matrix
 from ..portable.sketches import Span
 
 MOST_COLUMNS = 64
@@ -61,7 +61,7 @@ class Triton(Backend):
 
     def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Any:
         kind, transpose = matrix.kind, span.transpose
-        atomic = kind == "sparse" and not transpose
+        atomic = kind in SPARSE and not transpose
         fits = not (atomic and torch.are_deterministic_algorithms_enabled())
         fits = fits and not (kind == "srht" and matrix.m > MOST_HADAMARD_ROWS)
         if fits and self._trusts(x, "multiply", kind, transpose, x.dtype):

@@ -33,7 +33,7 @@ def ranks_kernel(out: Pointer, order: Pointer, size: Size, BLOCK: tl.constexpr) 
 
 
 @jit
-def _butterflies(tile: Value, SIZE: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> Any:
+def butterflies(tile: Value, SIZE: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> Any:
     """The transform of each SIZE rows. A pair's difference is its sum less twice the second."""
     for stage in tl.static_range(12):
         if (1 << stage) < SIZE:
@@ -83,7 +83,7 @@ def srht_kernel(
         inside = ((row >= 0) & (row < n))[:, None] & exists[None, :]
         tile = tl.load(x + row[:, None] * down, inside, 0.0).to(TYPE)
         tile = signed(child(child(key, 0), row + offset)[:, None], tile, 63)
-        total += _flipped(_butterflies(tile, SIZE, ROWS, COLUMNS), numbers, row + offset)
+        total += _flipped(butterflies(tile, SIZE, ROWS, COLUMNS), numbers, row + offset)
     summed = tl.sum(tl.reshape(total, (ROWS // SIZE, SIZE, COLUMNS)), 0) * double(factor).to(TYPE)
     rank = tl.load(ranks + group * SIZE + tl.arange(0, SIZE)).to(tl.int64)[:, None]
     out += ((part * batch + table) * m * d + column)[None, :] + rank * d
@@ -107,7 +107,7 @@ def srht_adjoint_kernel(
         rank, numbers = _rows(ranks, key, group * SIZE + lane % SIZE, bits)
         tile = tl.load(y + rank[:, None] * down, (rank < m)[:, None] & exists[None, :], 0.0)
         total += _flipped(tile.to(TYPE), numbers & -SIZE % 2**64, row + offset)
-    total = _butterflies(total, SIZE, ROWS, COLUMNS) * double(factor).to(TYPE)
+    total = butterflies(total, SIZE, ROWS, COLUMNS) * double(factor).to(TYPE)
     total = signed(child(child(key, 0), row + offset)[:, None], total, 63)
     out += (table * n * d + column)[None, :] + row[:, None] * d
     tl.store(out, total, ((row >= 0) & (row < n))[:, None] & exists[None, :])
@@ -122,7 +122,7 @@ def hadamard_kernel(
     table, column, exists = tile_columns(tl.program_id(0), batch, d, COLUMNS, FLAT)
     row = tl.arange(0, SIZE)[:, None].to(tl.int64)
     tile = tl.load(x + (table * step + column * across)[None, :] + row * down, exists[None, :], 0.0)
-    tile = _butterflies(tile.to(TYPE), SIZE, SIZE, COLUMNS) * double(factor).to(TYPE)
+    tile = butterflies(tile.to(TYPE), SIZE, SIZE, COLUMNS) * double(factor).to(TYPE)
     tl.store(out + (table * SIZE * d + column)[None, :] + row * d, tile, exists[None, :])
 
 

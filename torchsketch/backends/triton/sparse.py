@@ -25,7 +25,7 @@ def sparse_kernel(
     x: Pointer, out: Pointer, seed: Pointer, scale: Pointer, factor: tl.float64, stream: Size,
     offset: tl.int64, m: Size, nnz: Size, batch: Size, n: Size, d: Size, tiles: Size, step: Size,
     down: Size, across: Size, TRANSPOSE: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
-    FLAT: tl.constexpr,
+    FLAT: tl.constexpr, LEARNED: tl.constexpr,
 ) -> None:  # fmt: skip
     TYPE: tl.constexpr = out.dtype.element_ty
     table, column, exists = tile_columns(tl.program_id(0) % tiles, batch, d, COLUMNS, FLAT)
@@ -34,7 +34,7 @@ def sparse_kernel(
     x += (table * step + column * across)[None, :]
     out += (table * (n if TRANSPOSE else m) * d + column)[None, :]
     size = tl.zeros((ROWS,), TYPE) + double(factor).to(TYPE)
-    if scale is not None:
+    if scale is not None and not LEARNED:
         size *= tl.load(scale + row, row < n, 0.0).to(TYPE)
     keys = child(root(seed, stream), row + offset)
     if TRANSPOSE:
@@ -43,7 +43,11 @@ def sparse_kernel(
         tile = tl.load(x + row[:, None] * down, inside, 0.0).to(TYPE)
     for j in range(nnz):
         target, bits = placement(keys, j, m, nnz)
-        value = signed(bits, size, 63)[:, None]
+        if LEARNED:
+            own = tl.load(scale + tl.cast(j, tl.int64) * n + row, row < n, 0.0)
+            value = (size * own.to(TYPE))[:, None]
+        else:
+            value = signed(bits, size, 63)[:, None]
         if TRANSPOSE:
             tile += tl.load(x + target[:, None] * down, inside, 0.0).to(TYPE) * value
         else:
@@ -61,5 +65,6 @@ def sparse(matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
         scale if scale is None else scale.contiguous(), matrix.factor, matrix.stream, offset,
         matrix.m, int(matrix.parameter), batch, n, d, tiling.tiles, *x.stride(),
         TRANSPOSE=transpose, ROWS=rows, COLUMNS=tiling.columns, FLAT=tiling.flat,
+        LEARNED=matrix.kind == "learned",
     )  # fmt: skip
     return out

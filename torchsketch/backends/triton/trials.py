@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._errors import KernelError
 from .. import generator
-from ..interface import Backend, Matrix
+from ..interface import SPARSE, Backend, Matrix
 from ..portable import sketches as portable
 from ..portable.sketches import Span
 from . import dense, passes, rowwise, sketches, solve
@@ -23,9 +23,10 @@ def _noise(*shape: int, stream: int = 0) -> Tensor:
 
 
 def _multiply(kind: str, transpose: bool, dtype: torch.dtype) -> Pairs:
-    m, n = (32, 32) if kind == "hadamard" else (21, 75)
-    matrix, seed = Matrix(kind, m, 0.5, 3.0 if kind == "sparse" else 1.5, 1), torch.tensor(-7)
-    span, pairs = Span(n, _OFFSET * (kind != "hadamard"), transpose, _noise(n)), []
+    m, n = {"hadamard": (32, 32), "rotation": (555, 555)}.get(kind, (21, 75))
+    matrix, seed = Matrix(kind, m, 0.5, 3.0 if kind in SPARSE else 1.5, 1), torch.tensor(-7)
+    scale = _noise(3, n) if kind == "learned" else _noise(n)
+    span, pairs = Span(n, _OFFSET * (m != n), transpose, scale), []
     for batch, d in (2, 3), (1, 9):
         x = _noise(batch, m if transpose else n, d).to(dtype)
         expected = Backend().multiply(matrix, x.double(), seed, span)

@@ -1,0 +1,125 @@
+"""`portable.rotation`, one line at a time, in cache."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from llvmlite import ir
+from torch import Tensor
+
+from ..._inputs import at_least_single
+from ..portable.rotation import steps, window
+from .butterflies import line_transform
+from .generator import child, children
+from .jit.compiler import kernel, pointers, routine
+from .jit.memory import allocate, buffer, scratch
+from .jit.simd import lanes, load, load_first, prefetch, store, store_first, where, zeros
+from .jit.threads import parallel
+from .jit.tracing import BIT, Address, Pointer, Value, Vector, traced
+
+
+def _negated(words: Pointer, i: Any, vector: Vector) -> Vector:
+    """The vector at i, negated where its bit in `words` is set."""
+    builder, count = words.builder, vector.count
+    flags = builder.trunc((words[i >> 6] >> (i & 63)).llvm, ir.IntType(count))
+    mask = Value(builder, builder.bitcast(flags, ir.VectorType(BIT, count)))
+    return where(mask, Value(builder, builder.fneg(vector.llvm)), vector)
+
+
+def _read(ends: Any, i: Any) -> Vector:
+    line, before, _, _, upcoming = ends
+    prefetch(upcoming + i)
+    return _negated(before, i, load(line, i))
+
+
+def _write(ends: Any, i: Any, vector: Vector) -> None:
+    line, _, after, scale, _ = ends
+    store(line, i, _negated(after, i, vector * scale))
+
+
+_step = line_transform(_read, _write)
+
+
+@traced
+def _as_type(p: Pointer, like: Pointer) -> Pointer:
+    return Address(p.builder, p.builder.bitcast(p.llvm, like.llvm.type), like.element)
+
+
+@traced
+def _evens_and_odds(a: Vector, b: Vector) -> list[Vector]:
+    return [a.shuffle(list(range(first, 2 * a.count, 2)), b) for first in (0, 1)]
+
+
+@traced
+def _alternating(a: Vector, b: Vector) -> list[Vector]:
+    order = [i // 2 + i % 2 * a.count for i in range(2 * a.count)]
+    return [a.shuffle(order[: a.count], b), a.shuffle(order[a.count :], b)]
+
+
+@routine
+def _deal(line: Pointer, dealt: Pointer, n: int) -> None:
+    step, evens = lanes(line), (n + 1) >> 1
+    for i in range(0, evens, step):
+        a, b = (
+            load_first(line + 2 * i, n - 2 * i),
+            load_first(line + (2 * i + step), n - 2 * i - step),
+        )
+        a, b = _evens_and_odds(a, b)
+        store_first(dealt + i, evens - i, a)
+        store(dealt, evens + i, b)
+
+
+@routine
+def _collect(dealt: Pointer, line: Pointer, n: int) -> None:
+    step, evens = lanes(line), (n + 1) >> 1
+    for i in range(0, evens, step):
+        a, b = _alternating(load(dealt, i), load(dealt, evens + i))
+        store_first(line + 2 * i, n - 2 * i, a)
+        store_first(line + (2 * i + step), n - 2 * i - step, b)
+
+
+@kernel
+def _rotate(buffers: Any, given: Any, start: int, stop: int) -> None:
+    """`plan` has four numbers for each of `count` steps. Two dealt steps always come together."""
+    x, out, plan, words, work, dealt = pointers(buffers)
+    key, n, pitch, size, count, each, factor = given
+    scale = zeros(work) + factor
+    for j in range(2 * count):
+        for i in range(0, each, 8):
+            store(words, j * each + i, children(child(key, j), i, words))
+    for row in range(start, stop):
+        source, line = x + row * pitch, out + row * n
+        for i in range(0, n, lanes(x)):
+            store_first(line + i, n - i, load_first(source + i, n - i))
+        for k in range(count):
+            first, apart, before, after = (
+                plan[4 * k],
+                plan[4 * k + 1],
+                plan[4 * k + 2],
+                plan[4 * k + 3],
+            )
+            if apart and k % 2 == 0:
+                _deal(line, dealt, n)
+            # The next line's input, and then its output, are fetched meanwhile.
+            place = (dealt if apart else line) + first
+            upcoming = (line + n if k >= 2 else _as_type(source + pitch, line)) + first
+            _step((place, words + before * each, words + after * each, scale, upcoming), work, size)
+            if apart and k % 2 == 1:
+                _collect(dealt, line, n)
+
+
+def rotate(x: Tensor, key: int, transpose: bool) -> Tensor:
+    """For n of at least 16."""
+    (batch, n, d), dtype = x.shape, at_least_single(x.dtype)
+    lines, plan, size = x.mT.reshape(-1, n), steps(n, transpose), window(n)
+    lines = lines if lines.stride(1) == 1 else lines.contiguous()
+    out, each = allocate((batch, d, n), dtype), -(-size // 512) * 8
+    buffers = buffer(lines), buffer(out), np.array(plan, np.int64).reshape(-1)
+    given = key, n, lines.stride(0), size, len(plan), each, size**-0.5
+
+    def task(start: int, stop: int) -> None:
+        words = scratch(2 * len(plan) * each, torch.int64)
+        _rotate((*buffers, words, scratch(size, dtype), scratch(n + 32, dtype)), given, start, stop)
+
+    parallel(task, len(lines), len(lines) * size * len(plan))
+    return out.mT.contiguous()
