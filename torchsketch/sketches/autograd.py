@@ -8,6 +8,7 @@ from torch import Tensor
 from .._inputs import at_least_single
 from .._transforms import memoryless, recording, tracked, transforming
 from ..backends import Matrix, Span, multiply
+from ..backends.portable.sketches import entries
 
 _SCHEMA = (
     "(Tensor x, Tensor seed, Tensor? scale, str kind, int m, float factor, float parameter, "
@@ -16,17 +17,45 @@ _SCHEMA = (
 
 
 def product(matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
-    """`multiply`, differentiable in `x` to any order and under every transform."""
+    """`multiply`, differentiable in `x` and the scale, to any order and under every transform."""
     n, offset, transpose, scale = span
     if torch.compiler.is_compiling() or memoryless(x) or (recording() and not transforming()):
         out = torch.ops.torchsketch.product(x, seed, scale, *matrix, n, offset, transpose)
-    elif tracked(x):
+    elif tracked(x, scale):
         # The copy keeps this call's seed, whatever is loaded into the module before the backward.
         function = _Adjoint if transpose else _Forward
         out = function.apply(x, seed.clone(), scale, matrix, n, offset)
     else:
         out = multiply(matrix, x, seed, span)
     return cast(Tensor, out)
+
+
+def _scale_gradient(
+    matrix: Matrix, tall: Tensor, short: Tensor, seed: Tensor, span: Span
+) -> Tensor:
+    """That of the sum of short * (S @ tall), in a sparse or learned S's scale."""
+    found, pieces = [], 1 if torch.compiler.is_compiling() else 1 + tall.numel() // 2**20
+    for rows, signs in entries(matrix, seed, span._replace(scale=None), tall):
+        pairs = zip(tall.chunk(pieces, 1), rows.chunk(pieces), strict=True)
+        dots = torch.cat([(part * short.index_select(1, at)).sum((0, 2)) for part, at in pairs])
+        found.append(dots if matrix.kind == "learned" else dots * signs)
+    out = torch.stack(found) * matrix.factor
+    return out if matrix.kind == "learned" else out.sum(0)
+
+
+def _gradients(ctx: Any, grad: Tensor, matrix: Matrix, n: int, offset: int, transpose: bool) -> Any:
+    """Those of x, the seed and the scale."""
+    (x, seed, scale), needed = ctx.saved_tensors, ctx.needs_input_grad
+    span = Span(n, offset, not transpose, scale)
+    of_x = product(matrix, grad, seed, span) if needed[0] else None
+    tall, short = (grad, x) if transpose else (x, grad)
+    return of_x, None, _scale_gradient(matrix, tall, short, seed, span) if needed[2] else None
+
+
+def _save(ctx: Any, inputs: Any, output: Tensor) -> None:
+    x, seed, scale = inputs[:3]
+    ctx.save_for_backward(x if ctx.needs_input_grad[2] else None, seed, scale)
+    ctx.args = inputs[3:]
 
 
 def _batched(
@@ -59,20 +88,25 @@ def _linear_map(transpose: bool) -> type[torch.autograd.Function]:
 
         @staticmethod
         def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-            ctx.save_for_backward(*inputs[1:3])
-            ctx.save_for_forward(*inputs[1:3])
-            ctx.matrix, ctx.span = Matrix(*inputs[3]), inputs[4:]
+            _save(ctx, inputs, output)
+            ctx.save_for_forward(*inputs[:3])
+            ctx.set_materialize_grads(False)
 
         @staticmethod
-        def backward(ctx: Any, grad: Tensor) -> Any:
-            (seed, scale), (n, offset) = ctx.saved_tensors, ctx.span
-            out = product(ctx.matrix, grad, seed, Span(n, offset, not transpose, scale))
-            return out, None, None, None, None, None
+        def backward(ctx: Any, grad: Tensor | None) -> Any:
+            if grad is None:
+                return (None,) * 6
+            matrix, n, offset = ctx.args
+            return *_gradients(ctx, grad, Matrix(*matrix), n, offset, transpose), None, None, None
 
         @staticmethod
-        def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
-            (seed, scale), (n, offset) = ctx.saved_tensors, ctx.span
-            return product(ctx.matrix, tangent, seed, Span(n, offset, transpose, scale))
+        def jvp(ctx: Any, of_x: Tensor | None, _: Any, of_scale: Tensor | None, *__: Any) -> Tensor:
+            (x, seed, scale), (matrix, n, offset) = ctx.saved_tensors, ctx.args
+            terms = [] if of_x is None else [(of_x, scale)]
+            terms += [] if of_scale is None else [(x, of_scale)]
+            spans = [(given, Span(n, offset, transpose, own)) for given, own in terms]
+            first, *rest = (product(Matrix(*matrix), given, seed, span) for given, span in spans)
+            return sum(rest, first)
 
         @staticmethod
         def vmap(info: Any, dims: Any, *args: Any) -> tuple[Tensor, int]:
@@ -95,15 +129,8 @@ def _shape(x: Tensor, seed: Tensor, scale: Tensor | None, *args: Any) -> Tensor:
     )
 
 
-def _save(ctx: Any, inputs: Any, output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[1:3])
-    ctx.args = inputs[3:]
-
-
 def _backward(ctx: Any, grad: Tensor) -> Any:
-    *args, transpose = ctx.args
-    out = torch.ops.torchsketch.product(grad, *ctx.saved_tensors, *args, not transpose)
-    return out, *[None] * 10
+    return *_gradients(ctx, grad, Matrix(*ctx.args[:5]), *ctx.args[5:]), *[None] * 8
 
 
 def _vmap(info: Any, dims: Any, x: Tensor, seed: Tensor, scale: Tensor | None, *args: Any) -> Any:

@@ -93,13 +93,9 @@ class OrliczEmbedding(Sketch):
         if self.m is None:
             return x * scale[:, None]
         (count, mixing), seed = self._stages(), self.seed_bits
-        # The kernel can scale rows as it reads them, but gives no derivative for the scale.
-        fused = None if isinstance(self.loss.theta, Tensor) or scale.requires_grad else scale
-        rows, buckets = Span(n, offset, transpose, fused), Span(count.m, 0, transpose)
+        rows, buckets = Span(n, offset, transpose, scale), Span(count.m, 0, transpose)
         if transpose:
-            x = product(count, product(mixing, x, seed, buckets), seed, rows)
-            return x * scale[:, None] if fused is None else x
-        x = x * scale[:, None] if fused is None else x
+            return product(count, product(mixing, x, seed, buckets), seed, rows)
         return product(mixing, product(count, x, seed, rows), seed, buckets)
 
     def _multiply_sparse(self, x: SparseRows, offset: int) -> Tensor:

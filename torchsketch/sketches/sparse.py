@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import _inputs
-from ..backends import Matrix, generator
-from ..backends.portable import sketches as portable
+from ..backends import Matrix, Span
+from ..backends.portable.sketches import entries
 from ..problem.sparse import SparseRows
 from .base import Sketch, output_rows
 
@@ -16,12 +15,9 @@ def scatter(
     matrix: Matrix, x: SparseRows, seed: Tensor, scale: Tensor | None, offset: int
 ) -> Tensor:
     """A sparse sketch of a sparse matrix, in time that follows the non-zeros."""
-    device, dtype = x.values.device, x.values.dtype
-    key = generator.root(seed.to(device), matrix.stream)
-    index = torch.arange(x.shape[0], device=device) + offset
-    out = x.values.new_zeros(matrix.m, x.shape[1])
-    for rows, signs in portable.placements(key, index, matrix.m, int(matrix.parameter), dtype):
-        out = x.add_to(out, rows, signs if scale is None else signs * scale)
+    out, span = x.values.new_zeros(matrix.m, x.shape[1]), Span(x.shape[0], offset, False, scale)
+    for rows, values in entries(matrix, seed, span, x.values):
+        out = x.add_to(out, rows, values)
     return out * matrix.factor
 
 
