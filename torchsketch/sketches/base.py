@@ -5,18 +5,22 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree
 
 from .. import _inputs
 from .._errors import MAX_ENTRIES, MAX_SKETCH_ROWS, check_limit
 from .._inputs import Array
 from .._state import Seeded
-from .._transforms import full_precision
+from .._transforms import full_precision, readable, tracked
 from ..backends import Matrix, Span
 from ..losses.form import root
 from ..problem.sparse import SparseRows
+from . import leaves
 from .autograd import product
 
 _LAST_COLUMN = 2**62
+_LONGEST = 2**24
+"""Columns of a pytree to sketch in one call, since some sketches keep a number for each."""
 
 
 def output_rows(name: str, m: Any) -> int:
@@ -33,11 +37,15 @@ def require_enough_rows(m: int, columns: int) -> None:
         )
 
 
-def stacked(name: str, x: Tensor, dim: int) -> tuple[Tensor, tuple[int, ...], tuple[int, ...]]:
-    """`x` as (batch, rows, d) with axis `dim` as the rows, and the shapes on either side of it."""
+def _axis(name: str, x: Tensor, dim: int) -> int:
     if x.ndim == 0 or not -x.ndim <= dim < x.ndim:
         raise ValueError(f"{name} has shape {tuple(x.shape)}, so it has no axis dim={dim}")
-    axis = dim % x.ndim
+    return dim % x.ndim
+
+
+def stacked(name: str, x: Tensor, dim: int) -> tuple[Tensor, tuple[int, ...], tuple[int, ...]]:
+    """`x` as (batch, rows, d) with axis `dim` as the rows, and the shapes on either side of it."""
+    axis = _axis(name, x, dim)
     before, after = tuple(x.shape[:axis]), tuple(x.shape[axis + 1 :])
     return x.reshape(math.prod(before), x.shape[axis], math.prod(after)), before, after
 
@@ -102,6 +110,12 @@ class Sketch(Seeded):
             raise ValueError(f"sketch must act on rows (dim=-2), got dim={self.dim}")
         require_enough_rows(self.m or columns, 0 if ridged else columns)
 
+    def require_length(self, name: str, n: int, offset: int | None = None) -> None:
+        """Raise unless this sketch takes n rows: as a whole table, or as a part from `offset`."""
+
+    def _axis(self, name: str, x: Tensor) -> int:
+        return _axis(name, x, 0 if x.ndim == 1 else self.dim)
+
     def _settings(self) -> dict[str, Any]:
         return {"type": type(self).__name__, "m": self.m}
 
@@ -125,7 +139,7 @@ class Sketch(Seeded):
                 rows = rows.holding(rows.values.to(_inputs.at_least_single(A.dtype)))
                 out = self._multiply_sparse(rows, offset).to(A.dtype)
                 return out.T if across else out
-            x, before, after = stacked("A", A, 0 if A.ndim == 1 else self.dim)
+            x, before, after = stacked("A", A, self._axis("A", A))
             self._check_size(self.m or 0, x.shape[0] * x.shape[2], x.numel())
             out = self._multiply(x, x.shape[1], offset, False)
             return out.reshape(*before, out.shape[1], *after).to(A.dtype)
@@ -135,7 +149,7 @@ class Sketch(Seeded):
         n = _inputs.integer("n", n, 0, _LAST_COLUMN)
         offset = _inputs.integer("offset", offset, 0, _LAST_COLUMN - 1)
         Y = _inputs.floating(_inputs.as_tensor("Y", Y))
-        y, before, after = stacked("Y", Y, 0 if Y.ndim == 1 else self.dim)
+        y, before, after = stacked("Y", Y, self._axis("Y", Y))
         if y.shape[1] != (self.m or n):
             raise ValueError(
                 f"Y must have {self.m or n} rows along dim, got shape {tuple(Y.shape)}"
@@ -145,6 +159,63 @@ class Sketch(Seeded):
             check_limit("n times Y's columns", n * y.shape[0] * y.shape[2], 8 * MAX_ENTRIES, remedy)
         with full_precision(Y.device):
             return self._multiply(y, n, offset, True).reshape(*before, n, *after).to(Y.dtype)
+
+    def project(self, tensors: Any, batch_dims: int = 0) -> Tensor:
+        """The sketch (*batch, m) of all of a pytree's leaves, flattened and laid end to end.
+
+        They are read in pieces, and never joined whole. A dict's come in its own order, so keep
+        that the same between calls. The result is float32 unless a leaf is float64.
+
+        Args:
+            tensors: A list, dict or other pytree, such as the output of `vmap(grad(...))`.
+            batch_dims: How many leading axes all leaves share, and the result keeps.
+
+        >>> from torchsketch import SRHT
+        >>> SRHT(16).project({"w": torch.ones(8, 5, 3), "b": torch.ones(8, 5)}, batch_dims=1).shape
+        torch.Size([8, 16])
+        """
+        given = leaves.read("tensors", tensors, batch_dims)
+        self.require_length("each member of tensors", sum(given.sizes))
+        self._check_size(self.m or 0, count := math.prod(given.batch), count * sum(given.sizes))
+        plain = type(self)._multiply is Sketch._multiply and readable(given.tensors[0])
+        plain, dtype = plain and not tracked(*given.tensors), given.dtype
+        parts, done = (
+            leaves.at_once(given, self._matrix(), self.seed_bits) if plain else ([], set())
+        )
+        with full_precision(given.tensors[0].device):
+            for offset, run in leaves.runs(given, self.m or 1, max(_LONGEST, self.m or 0), done):
+                x = leaves.joined(run, given.batch, dtype)
+                part = self._multiply(x, x.shape[1], offset, False)
+                parts.append(parts.pop() + part if parts and self.m else part)
+            out = sum(parts[1:], parts[0]) if self.m else torch.cat(parts, 1)
+        return out.reshape(*given.batch, out.shape[1])
+
+    def unproject(self, y: Array, like: Any, batch_dims: int = 0) -> Any:
+        """The transpose of `project`, for y of (*batch, m): a pytree with the shapes of `like`.
+
+        Each leaf has the float type of its model, and is on y's device.
+        """
+        models, y = (
+            leaves.read("like", like, batch_dims),
+            _inputs.floating(_inputs.as_tensor("y", y)),
+        )
+        self.require_length("each member of like", n := sum(models.sizes))
+        if tuple(y.shape) != (shape := (*models.batch, self.m or n)):
+            raise ValueError(
+                f"y must have shape {shape}, to match like with batch_dims={batch_dims}; "
+                f"got {tuple(y.shape)}"
+            )
+        wide = torch.float64 if y.dtype == torch.float64 else models.dtype
+        short, out = y.reshape(math.prod(models.batch), shape[-1], 1).to(wide), []
+        with full_precision(y.device):
+            for offset, run in leaves.runs(models, self.m or 1, None):
+                sizes = [math.prod(model.shape[len(models.batch) :]) for model in run]
+                rows = short if self.m else short[:, offset : offset + sum(sizes)]
+                long = self._multiply(rows, sum(sizes), offset, True)
+                for model, part in zip(run, long.split(sizes, 1), strict=True):
+                    dtype = model.dtype if model.is_floating_point() else y.dtype
+                    out.append(part.reshape(model.shape).to(dtype, copy=len(run) > 1))
+        return _pytree.tree_unflatten(out, models.structure)
 
     def to_dense(self, n: int, dtype: torch.dtype | None = None) -> Tensor:
         """The first n columns, as an m x n tensor on the module's device."""
