@@ -38,6 +38,14 @@ def test_a_seed_gives_the_same_matrix(name, device):
     close(columns(name, device), json.loads((FIXTURES / "sketches.json").read_text())[name], 1e-12)
 
 
+@pytest.mark.parametrize("n", [5, 64, 1500])
+@pytest.mark.interpreted
+def test_a_seed_gives_the_same_rotation(n, device):
+    rotated = ts.RandomRotation(n, seed=2026)(torch.arange(1.0, n + 1, device=device).double())
+    saved = json.loads((FIXTURES / "rotations.json").read_text())[str(n)]
+    close(rotated[:: 1 + n // 8], saved, 1e-12)
+
+
 def test_a_saved_head_loads(device):
     saved, fresh = torch.load(FIXTURES / "head_v1.pt", weights_only=True), head(0, 1.0)
     fresh.load_state_dict(saved["state"])

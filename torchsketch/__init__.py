@@ -9,7 +9,9 @@ from .problem.constraints import Bounds, LinearConstraint, Simplex
 from .regression import Fit, Hyperplane, l1_hyperplane, lasso, regress, regress_combined
 from .sampling import Coreset, leverage_scores, lewis_weights, well_conditioned_basis
 from .sketches import FJLT, SRHT, CauchySketch, GaussianSketch, Sketch, StableSketch, hadamard
+from .sketches.learned import LearnedSketch
 from .sketches.orlicz import OrliczEmbedding
+from .sketches.rotation import RandomRotation
 from .sketches.sparse import SparseSketch
 from .streaming import StreamingRegression
 
@@ -34,6 +36,7 @@ __all__ = [
     "L1Head",
     "L2Head",
     "LabelWarning",
+    "LearnedSketch",
     "LinearConstraint",
     "Loss",
     "Lp",
@@ -42,6 +45,7 @@ __all__ = [
     "OrliczHead",
     "PowerHuber",
     "Quantile",
+    "RandomRotation",
     "RankWarning",
     "RegressionHead",
     "Simplex",

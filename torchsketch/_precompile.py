@@ -9,7 +9,7 @@ from .backends import backend_for
 from .losses import L1, L1L2, L2, Fair, Huber, Loss, Lp, PowerHuber
 from .losses.base import require_loss
 from .regression import regress
-from .sketches import SRHT, GaussianSketch
+from .sketches import SRHT, GaussianSketch, RandomRotation
 from .sketches.sparse import SparseSketch
 from .streaming import StreamingRegression
 
@@ -29,11 +29,13 @@ def precompile(losses: Iterable[Loss] | None = None) -> None:
     losses = [require_loss("each of losses", loss) for loss in losses]
     with torch.device("cpu"), torch.inference_mode(False), torch.enable_grad():
         table = torch.randn(2**19, 9, generator=torch.Generator().manual_seed(0))
+        for dtype in (torch.float32, torch.float64, torch.bfloat16, torch.float16):
+            for kind in (SparseSketch, SRHT, GaussianSketch):
+                kind(8, seed=0)(table[:64].to(dtype))
+                kind(8, seed=0, dim=-1)(table[:64].to(dtype))
+            RandomRotation(64, seed=0)(table[:64, 0].to(dtype))
         for dtype in (torch.float32, torch.float64):
             A, b = table[:, :8].to(dtype), table[:, 8].to(dtype)
-            for kind in (SparseSketch, SRHT, GaussianSketch):
-                kind(8, seed=0)(A[:64])
-                kind(8, seed=0, dim=-1)(A[:64])
             StreamingRegression(4096, 8, size=2048).update(range(4096), A[:4096], b[:4096]).solve()
             # Small, wide and tall; and with `max_iter`, through the pipeline's own steps.
             for loss, rows, max_iter in itertools.product(losses, (64, 4, len(A)), (None, 100)):

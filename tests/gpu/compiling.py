@@ -71,7 +71,7 @@ def sketch(kind, shape, m, parameter=1.0, dtype=torch.float32, scaled=False):
     def run():
         (batch, n, d), matrix = shape, Matrix(kind, m, 0.5, parameter)
         for rows, transpose in (n, False), (m, True):
-            span = Span(n, 0, transpose, torch.empty(n) if scaled else None)
+            span = Span(n, 0, transpose, torch.empty(int(parameter), n) if scaled else None)
             sketches.multiply(matrix, torch.empty(batch, rows, d, dtype=dtype), SEED, span)
 
     return run
@@ -112,6 +112,9 @@ WORK = {
     "SRHT": sketch("srht", TALL, 2048),
     "SRHT feature layer": sketch("srht", (4096, 4096, 1), 512),
     "Hadamard": sketch("hadamard", (4096, 4096, 1), 4096),
+    "CountSketch, last axis": sketch("sparse", (8, 2**20, 1), 4096, dtype=torch.bfloat16),
+    "Learned": sketch("learned", SHORT, 512, 2.0, scaled=True),
+    "Rotation": sketch("rotation", (512, 13696, 1), 13696),
     "Gaussian": sketch("gaussian", SHORT, 512),
     "Cauchy": sketch("cauchy", SHORT, 512),
     "Stable": sketch("stable", SHORT, 512, 1.5),
@@ -123,7 +126,7 @@ WORK = {
 }
 """The benchmarks' shapes."""
 METHODS = "least_squares", "interior_point", "newton"
-KINDS = "sparse", "srht", "hadamard", "gaussian"
+KINDS = "sparse", "srht", "hadamard", "rotation", "gaussian"
 NEIGHBOURS = {
     **{f"{m}, {d} columns": fit(m, 8, 128, d) for m in METHODS for d in (16, 25, 32, 64)},
     **{f"{m}, one entry": fit(m, 1, 1, 1) for m in METHODS},

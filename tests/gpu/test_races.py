@@ -5,7 +5,7 @@ import torch
 
 import torchsketch as ts
 from tests.reference import LOSSES, table
-from tests.sketches.test_contract import SKETCHES
+from tests.sketches.test_contract import build
 
 
 class Memory:
@@ -74,9 +74,9 @@ def test_solves(name, memory):
     assert memory.writers and memory.hazards == set()
 
 
-@pytest.mark.parametrize("name", ["fjlt", "orlicz"])
+@pytest.mark.parametrize("name", ["fjlt", "orlicz", "rotation"])
 def test_sketches(name, memory):
-    sketch = SKETCHES[name](seed=0)
+    sketch = build(name, 70, seed=0)
     sketch.adjoint(sketch(torch.randn(2, 70, 9)), 70)
     assert memory.writers and memory.hazards == set()
 

@@ -12,7 +12,7 @@ from tests.checker import Judge
 from tests.gpu.counting import counting
 from tests.integration.test_processes import run
 from tests.reference import BUILT_IN, LOSSES, close, table
-from tests.sketches.test_contract import REDUCING, SKETCHES
+from tests.sketches.test_contract import REDUCING, SKETCHES, build, every
 from torchsketch import backends
 from torchsketch._errors import KernelError
 from torchsketch.backends import triton
@@ -61,9 +61,9 @@ def test_sketches_of_several_tiles_and_parts(name, m, shape):
     close(sketch.adjoint(Y, n, 77), on_the_cpu(sketch.adjoint, Y.double(), n, 77), 1e-5)
 
 
-@pytest.mark.parametrize("name", SKETCHES)
+@every
 def test_a_sketch_takes_a_dozen_launches_and_reads_half_types_as_they_are(name):
-    sketch, A = SKETCHES[name](seed=0), torch.randn(100, 9).bfloat16().requires_grad_()
+    sketch, A = build(name, 100, seed=0), torch.randn(100, 9).bfloat16().requires_grad_()
     out, count = counted(sketch, A)
     assert count.kernels and count.launches <= 12 and count.reads == []
     assert count.operations.count("_to_copy") == 1  # That of the result.

@@ -1,4 +1,4 @@
-"""What every sketch promises. A new sketch needs one line in `SKETCHES`."""
+"""What every sketch promises. A new sketch needs one line in `SKETCHES` or `FINITE`."""
 
 import copy
 import io
@@ -25,9 +25,18 @@ SKETCHES = {
     "orlicz": lambda m=13, **k: ts.OrliczEmbedding(ts.Orlicz(ts.Huber(0.75)), m, **k),
     "diagonal": lambda m=13, **k: ts.OrliczEmbedding(ts.Lp(1.5), None, **k),
 }
+FINITE = {
+    "learned": lambda n, m=13, **k: ts.LearnedSketch(m, n, 4, **k).requires_grad_(False),
+    "rotation": lambda n, m=None, dim=-2, **k: ts.RandomRotation(n, dim=dim, **k),
+}
 REDUCING = [name for name in SKETCHES if name != "diagonal"]
-every = pytest.mark.parametrize("name", SKETCHES)
+every = pytest.mark.parametrize("name", [*SKETCHES, *FINITE])
 reducing = pytest.mark.parametrize("name", REDUCING)
+
+
+def build(name, n, **options):
+    """A sketch that takes n rows."""
+    return FINITE[name](n, **options) if name in FINITE else SKETCHES[name](**options)
 
 
 def random(*shape, device="cpu"):
@@ -38,7 +47,7 @@ def random(*shape, device="cpu"):
 @pytest.mark.parametrize("n", [1, 3, 70, 1000, 1025])
 @pytest.mark.interpreted(n=[1, 70])
 def test_equals_its_dense_matrix_and_adjoint(name, n, device, monkeypatch):
-    sketch = SKETCHES[name](seed=1).to(device)
+    sketch = build(name, n, seed=1).to(device)
     with monkeypatch.context() as other:
         other.setenv("TORCHSKETCH_KERNELS", "torch")
         dense = sketch.to_dense(n, torch.float64)
@@ -51,12 +60,12 @@ def test_equals_its_dense_matrix_and_adjoint(name, n, device, monkeypatch):
 
 
 @every
-@pytest.mark.interpreted(name=["count", "srht", "fjlt", "diagonal"])
+@pytest.mark.interpreted(name=["count", "srht", "fjlt", "diagonal", *FINITE])
 def test_float32_sees_the_same_matrix(name, any_device):
     A = torch.randn(3000, 20)
-    out = SKETCHES[name](seed=1).to(any_device)(A.to(any_device))
+    out = build(name, 3000, seed=1).to(any_device)(A.to(any_device))
     assert out.dtype == torch.float32
-    close(out, SKETCHES[name](seed=1)(A.double()), 2e-5)
+    close(out, build(name, 3000, seed=1)(A.double()), 2e-5)
 
 
 @pytest.mark.parametrize("name", ["count", "sparse", "srht", "sparse cauchy"])
@@ -103,7 +112,7 @@ def test_splits_by_offset(name, start, device):
 @every
 @pytest.mark.interpreted
 def test_derivatives(name, device):
-    sketch, A = SKETCHES[name](seed=3), random(2, 9, 2, device=device).requires_grad_()
+    sketch, A = build(name, 9, seed=3), random(2, 9, 2, device=device).requires_grad_()
     assert gradcheck(sketch, [A], check_forward_ad=True, check_batched_grad=True, fast_mode=True)
     assert gradgradcheck(lambda A: sketch(A) ** 2, [A], fast_mode=True)
 
@@ -111,7 +120,7 @@ def test_derivatives(name, device):
 @every
 @pytest.mark.parametrize("shape", [(70_000, 20), (70_000, 1), (40, 3000, 3)])
 def test_thread_count_changes_nothing(name, shape):
-    sketch, A, before = SKETCHES[name](seed=4), torch.randn(shape), torch.get_num_threads()
+    sketch, A, before = build(name, shape[-2], seed=4), torch.randn(shape), torch.get_num_threads()
     try:
         results = []
         for threads in (1, 2, 3):
@@ -121,7 +130,7 @@ def test_thread_count_changes_nothing(name, shape):
     finally:
         torch.set_num_threads(before)
     for other in results[1:]:
-        if name in ("count", "sparse", "srht", "sparse cauchy"):
+        if name in ("count", "sparse", "srht", "sparse cauchy", *FINITE):
             assert torch.equal(other, results[0])
         else:  # BLAS does the sums.
             close(other, results[0], 1e-5)
@@ -131,19 +140,19 @@ def test_thread_count_changes_nothing(name, shape):
 @pytest.mark.interpreted
 def test_axes(name, device):
     A = random(3, 20, 4, 2, device=device)
-    dense = SKETCHES[name](seed=5).to(device).to_dense(20, torch.float64)
-    close(SKETCHES[name](seed=5, dim=1)(A), torch.einsum("mn,anbc->ambc", dense, A))
-    close(SKETCHES[name](seed=5, dim=-1)(A[..., 0, 0]), A[..., 0, 0] @ dense.T)
-    close(SKETCHES[name](seed=5)(A[0, :, 0, 0]), dense @ A[0, :, 0, 0])
-    assert SKETCHES[name](seed=5)(A[:0, :, :, 0]).shape == (0, len(dense), 4)
+    dense = build(name, 20, seed=5).to(device).to_dense(20, torch.float64)
+    close(build(name, 20, seed=5, dim=1)(A), torch.einsum("mn,anbc->ambc", dense, A))
+    close(build(name, 20, seed=5, dim=-1)(A[..., 0, 0]), A[..., 0, 0] @ dense.T)
+    close(build(name, 20, seed=5)(A[0, :, 0, 0]), dense @ A[0, :, 0, 0])
+    assert build(name, 20, seed=5)(A[:0, :, :, 0]).shape == (0, len(dense), 4)
 
 
 @every
 @pytest.mark.interpreted
 def test_backward_keeps_the_seed_of_its_forward(name, device):
-    sketch, A = SKETCHES[name](seed=6).to(device), random(20, 2, device=device).requires_grad_()
+    sketch, A = build(name, 20, seed=6).to(device), random(20, 2, device=device).requires_grad_()
     dense, out = sketch.to_dense(20, torch.float64), sketch(A)
-    sketch.load_state_dict(SKETCHES[name](seed=7).state_dict())
+    sketch.load_state_dict(build(name, 20, seed=7).state_dict())
     sketch.resample()
     out.mul_(2).sum().backward()
     close(A.grad, 2 * dense.sum(0)[:, None].expand(20, 2))
@@ -154,23 +163,23 @@ def test_backward_keeps_the_seed_of_its_forward(name, device):
 @every
 def test_seeds(name):
     state = torch.get_rng_state()
-    first = SKETCHES[name](seed=8).to_dense(400)
+    first = build(name, 400, seed=8).to_dense(400)
     assert torch.equal(torch.get_rng_state(), state)
     torch.rand(5)
-    assert torch.equal(SKETCHES[name](seed=8).to_dense(400), first)
+    assert torch.equal(build(name, 400, seed=8).to_dense(400), first)
     if name != "diagonal":
-        agreement = (first.sign() * SKETCHES[name](seed=9).to_dense(400).sign()).sum(0)
+        agreement = (first.sign() * build(name, 400, seed=9).to_dense(400).sign()).sum(0)
         assert agreement.sum().abs() < 6 * agreement.norm()
     torch.manual_seed(1)
-    drawn = SKETCHES[name]().seed, SKETCHES[name]().seed
+    drawn = build(name, 400).seed, build(name, 400).seed
     torch.manual_seed(1)
-    assert SKETCHES[name]().seed == drawn[0] != drawn[1]
+    assert build(name, 400).seed == drawn[0] != drawn[1]
 
 
 @every
 def test_copies(name):
-    sketch, A, file = SKETCHES[name](), random(30, 2), io.BytesIO()
-    expected, fresh = sketch(A), SKETCHES[name]()
+    sketch, A, file = build(name, 30), random(30, 2), io.BytesIO()
+    expected, fresh = sketch(A), build(name, 30)
     torch.save(sketch.state_dict(), file)
     fresh.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     for other in (copy.deepcopy(sketch), pickle.loads(pickle.dumps(sketch)), fresh, sketch.half()):
@@ -180,9 +189,13 @@ def test_copies(name):
 @every
 @pytest.mark.parametrize("dim", [-2, -1])
 def test_sparse_input(name, dim):
-    sketch, A = SKETCHES[name](seed=1, dim=dim), random(60, 7) * (torch.rand(60, 7) < 0.2)
+    sketch, A = (
+        build(name, (60, 7)[dim], seed=1, dim=dim),
+        random(60, 7) * (torch.rand(60, 7) < 0.2),
+    )
     for given in (A.to_sparse(), A.to_sparse_csr(), scipy.sparse.csc_array(A.numpy())):
-        close(sketch(given, offset=3), sketch(A, offset=3), 1e-12)
+        offset = 0 if name in FINITE else 3
+        close(sketch(given, offset), sketch(A, offset), 1e-12)
     leaf, dense = A.to_sparse().requires_grad_(), A.clone().requires_grad_()
     (sketch(leaf) ** 2 + sketch(dense) ** 2).sum().backward()
     close(leaf.grad.to_dense(), dense.grad * (A != 0))
@@ -190,7 +203,7 @@ def test_sparse_input(name, dim):
 
 @every
 def test_types(name):
-    sketch, A = SKETCHES[name](seed=1), torch.randint(2**40, (20, 2))
+    sketch, A = build(name, 20, seed=1), torch.randint(2**40, (20, 2))
     assert torch.equal(sketch(A), sketch(A.double()))
     assert torch.equal(sketch(A > 2**39), sketch((A > 2**39).double()))
     assert sketch(torch.ones(20, 2, dtype=torch.bfloat16)).dtype == torch.bfloat16

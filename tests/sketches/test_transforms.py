@@ -5,20 +5,20 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 import torchsketch as ts
 from tests.reference import close
-from tests.sketches.test_contract import SKETCHES, every
+from tests.sketches.test_contract import FINITE, build, every
 
 
 @every
 def test_compiles_whole_and_follows_resampling(name):
     torch.compiler.reset()
-    sketch, A = SKETCHES[name](seed=0), torch.randn(2, 40, 3, requires_grad=True)
+    sketch, A = build(name, 40, seed=0), torch.randn(2, 40, 3, requires_grad=True)
     compiled = torch.compile(sketch, fullgraph=True, backend="aot_eager")
     for seed in range(10):  # More than the compiler's limit on recompiling.
         dense, out = sketch.resample(seed).to_dense(40), compiled(A)
         close(out, dense @ A, 1e-5)
         sketch.resample()
         close(torch.autograd.grad(out.sum(), A)[0], dense.sum(0)[:, None].expand_as(A), 1e-5)
-    close(compiled(A[:, :25]), sketch(A[:, :25]), 1e-5)
+    close(compiled(A[:, :25], 3), sketch(A[:, :25], 3), 1e-5)
 
 
 def test_compiles_with_inductor():
@@ -33,17 +33,17 @@ def test_compiles_with_inductor():
 
 @every
 def test_exports(name):
-    sketch, A = SKETCHES[name](seed=0), torch.randn(40, 3)
-    shapes = None if name == "diagonal" else [{0: torch.export.Dim.DYNAMIC}]
+    sketch, A = build(name, 40, seed=0), torch.randn(40, 3)
+    shapes = None if (fixed := name in ("diagonal", *FINITE)) else [{0: torch.export.Dim.DYNAMIC}]
     program = torch.export.export(sketch, (A,), dynamic_shapes=shapes).module()
-    A = A if name == "diagonal" else torch.randn(55, 3)
+    A = A if fixed else torch.randn(55, 3)
     close(program(A), sketch(A), 1e-6)
 
 
 @every
 @pytest.mark.interpreted
 def test_function_transforms(name, device):
-    sketch = SKETCHES[name](seed=0).to(device)
+    sketch = build(name, 9, seed=0).to(device)
     A, dense = (
         torch.randn(4, 9, 2, dtype=torch.float64).to(device),
         sketch.to_dense(9, torch.float64),
@@ -67,7 +67,7 @@ def test_an_ensemble_of_seeds():
 @every
 @pytest.mark.interpreted
 def test_autocast_keeps_precision(name, any_device):
-    sketch, A = SKETCHES[name](seed=0), torch.randn(100, 3).to(any_device)
+    sketch, A = build(name, 100, seed=0), torch.randn(100, 3).to(any_device)
     with torch.autocast(any_device.type, dtype=torch.bfloat16):
         out, half = sketch(A), sketch(A.bfloat16())
     assert torch.equal(out, sketch(A))
@@ -76,22 +76,23 @@ def test_autocast_keeps_precision(name, any_device):
 
 @every
 def test_meta_and_fake_tensors(name):
-    sketch, rows = SKETCHES[name](seed=0), 50 if name == "diagonal" else 13
+    sketch, rows = build(name, 50, seed=0), 50 if name in ("diagonal", "rotation") else 13
     A = torch.empty(2, 50, 3, device="meta", requires_grad=True)
-    sketch(A).sum().backward()
-    assert sketch(A).shape == (2, rows, 3) and A.grad.is_meta
+    (meta := build(name, 50).to("meta"))(A).sum().backward()
+    assert (meta if name == "learned" else sketch)(A).shape == (2, rows, 3) and A.grad.is_meta
     with torch.device("meta"):
-        assert SKETCHES[name]()(A).is_meta
+        assert build(name, 50)(A).is_meta
     with FakeTensorMode(allow_non_fake_inputs=True):
         out = sketch(torch.empty(2, 50, 3))
     assert out.shape == (2, rows, 3) and isinstance(out, FakeTensor)
 
 
-@pytest.mark.parametrize("kind", ["sparse", "srht", "gaussian"])
+@pytest.mark.parametrize("kind", ["sparse", "learned", "srht", "gaussian"])
 @pytest.mark.parametrize("transpose", [False, True])
 def test_opcheck(kind, transpose, device):
     x = torch.randn(2, 4 if transpose else 10, 3, device=device, requires_grad=True)
-    args = x, torch.tensor(3), None, kind, 4, 0.5, 2.0, 0, 10, 7, transpose
+    scale = torch.randn(2, 10, device=device, requires_grad=True) if kind == "learned" else None
+    args = x, torch.tensor(3), scale, kind, 4, 0.5, 2.0, 0, 10, 7, transpose
     assert set(torch.library.opcheck(torch.ops.torchsketch.product, args).values()) == {"SUCCESS"}
 
 
@@ -105,9 +106,9 @@ traced = pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 
 @traced
 @pytest.mark.parametrize("tracer", TRACERS)
-@pytest.mark.parametrize("name", SKETCHES)
+@every
 def test_a_traced_sketch_is_its_matrix(name, tracer, device):
-    sketch, (A, other) = SKETCHES[name]().to(device), torch.randn(2, 40, 3).double().to(device)
+    sketch, (A, other) = build(name, 40).to(device), torch.randn(2, 40, 3).double().to(device)
     dense, graph = sketch.to_dense(40, A.dtype), TRACERS[tracer](sketch, A)
     close(out := graph(other.requires_grad_()), dense @ other)
     close(torch.autograd.grad(out.sum(), other)[0], dense.T @ torch.ones_like(out))

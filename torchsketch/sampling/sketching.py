@@ -10,6 +10,7 @@ from ..sketches import Sketch
 def sketch_table(sketch: Sketch, design: Table, b: Tensor, scale: Tensor | None) -> Tensor:
     """S diag(scale) [A b^T] over all ranks, (G, m, width + k). It is differentiable."""
     n, offset = design.n, design.shards.offset
+    sketch.require_length("each column of A", design.all_rows)
     extras = b.mT
     bulky = design.values.numel() > 2**20 and sketch.m is not None and sketch.cheap
     as_stored = bulky and not design.intercept and scale is None

@@ -4,7 +4,9 @@ from .base import Sketch
 from .cauchy import CauchySketch
 from .dense import GaussianSketch, StableSketch
 from .hadamard import FJLT, SRHT, hadamard
+from .learned import LearnedSketch
 from .orlicz import OrliczEmbedding
+from .rotation import RandomRotation
 from .sparse import SparseSketch
 
 __all__ = [
@@ -12,7 +14,9 @@ __all__ = [
     "SRHT",
     "CauchySketch",
     "GaussianSketch",
+    "LearnedSketch",
     "OrliczEmbedding",
+    "RandomRotation",
     "Sketch",
     "SparseSketch",
     "StableSketch",

@@ -1,0 +1,73 @@
+"""Trainable sketches: Indyk, Vakilian and Yuan, "Learning-Based Low-Rank Approximations"."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .. import _inputs
+from .._errors import MAX_ENTRIES, check_limit
+from ..backends import Matrix, Span
+from ..backends.portable.sketches import entries
+from ..problem.sparse import SparseRows
+from .autograd import product
+from .base import output_rows
+from .finite import FiniteSketch
+from .sparse import scatter
+
+
+class LearnedSketch(FiniteSketch):
+    """`SparseSketch(m, nnz, seed=seed)` on n rows, whose non-zeros are trained.
+
+    The seed fixes where they are. They start as that sketch's, and `resample` starts them again.
+
+    Attributes:
+        values: (n, nnz). Row i has the non-zeros of the matrix's column i, from top to bottom.
+
+    >>> S = LearnedSketch(4, 10, seed=0)
+    >>> S(torch.ones(10, 3)).square().sum().backward()
+    >>> S.values.grad.shape
+    torch.Size([10, 1])
+    """
+
+    def __init__(
+        self, m: int, n: int, nnz: int = 1, *, seed: int | None = None, dim: int = -2
+    ) -> None:
+        m, n = output_rows("m", m), _inputs.integer("n", n, 1)
+        nnz = _inputs.integer("nnz", nnz, 1, min(m, 2**16))
+        check_limit("n * nnz", n * nnz, MAX_ENTRIES, "a SparseSketch stores nothing")
+        super().__init__(m, n, seed=seed, dim=dim)
+        self.nnz, self.values = nnz, nn.Parameter(torch.empty(n, nnz))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Set `values` to the seed's random signs, over sqrt(nnz)."""
+        matrix, span = Matrix("sparse", self.m, 1.0, float(self.nnz)), Span(self.n, 0, False)
+        with torch.no_grad():
+            for j, (_, signs) in enumerate(entries(matrix, self.seed_bits, span, self.values)):
+                self.values[:, j] = signs * self.nnz**-0.5
+
+    def resample(self, seed: int | None = None) -> Self:
+        """Switch to another seed's places, and to its signs: what was learned is dropped."""
+        super().resample(seed).reset_parameters()
+        return self
+
+    def _matrix(self) -> Matrix:
+        return Matrix("learned", self.m, 1.0, float(self.nnz))
+
+    def _scale(self, like: Tensor, n: int, offset: int) -> Tensor:
+        """A copy, so that a pending backward pass keeps the values of its forward pass."""
+        _inputs.common_device(input=like, values=self.values)
+        part, dtype = self.values[offset : offset + n].T, _inputs.at_least_single(like.dtype)
+        return part.to(dtype).clone(memory_format=torch.contiguous_format)
+
+    def _multiply(self, x: Tensor, n: int, offset: int, transpose: bool) -> Tensor:
+        span = Span(n, offset, transpose, self._scale(x, n, offset))
+        return product(self._matrix(), x, self.seed_bits, span)
+
+    def _multiply_sparse(self, x: SparseRows, offset: int) -> Tensor:
+        scale = self._scale(x.values, x.shape[0], offset)
+        return scatter(self._matrix(), x, self.seed_bits, scale, offset)
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"nnz": self.nnz}

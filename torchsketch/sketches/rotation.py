@@ -1,0 +1,50 @@
+"""A fast random orthogonal matrix of any size. `backends/portable/rotation.py` defines it."""
+
+from typing import Any
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._inputs import Array
+from ..backends import Matrix, Span
+from ..problem.sparse import SparseRows
+from .autograd import product
+from .base import output_rows
+from .finite import FiniteSketch
+
+
+class RandomRotation(FiniteSketch):
+    """An orthogonal n x n matrix for any n, applied in n log n time, with no padding.
+
+    It spreads an outlier over all coordinates, as quantisers want. For a power of two, every entry
+    is +-1/sqrt(n). Otherwise the entries are close to normal, with variance 1/n. The determinant
+    may be -1.
+
+    >>> import torch
+    >>> R = RandomRotation(100, seed=0)
+    >>> spike = torch.eye(100)[3]
+    >>> bool(R(spike).abs().max() < 0.7), torch.allclose(R.inverse(R(spike)), spike, atol=1e-6)
+    (True, True)
+    """
+
+    def __init__(self, n: int, *, seed: int | None = None, dim: int = -1) -> None:
+        n = output_rows("n", n)
+        super().__init__(n, n, seed=seed, dim=dim)
+
+    def inverse(self, y: Array) -> Tensor:
+        """Undo the rotation: the product with its transpose."""
+        return self.adjoint(y)
+
+    def _multiply(self, x: Tensor, n: int, offset: int, transpose: bool) -> Tensor:
+        if n < self.n and not transpose:
+            x = pad(x, (0, 0, offset, self.n - offset - n))
+        out = product(
+            Matrix("rotation", self.n, 1.0), x, self.seed_bits, Span(self.n, 0, transpose)
+        )
+        return out[:, offset : offset + n] if n < self.n and transpose else out
+
+    def _multiply_sparse(self, x: SparseRows, offset: int) -> Tensor:
+        return self._multiply(x.block(slice(None))[None], x.shape[0], offset, False)[0]
+
+    def _settings(self) -> dict[str, Any]:
+        return {"type": type(self).__name__, "n": self.n}
