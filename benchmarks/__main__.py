@@ -9,6 +9,7 @@ import torch
 
 SPEED = [
     "sketches",
+    "layers",
     "training",
     "heads",
     "constraints",
@@ -21,7 +22,7 @@ SPEED = [
 ]
 STUDIES = ["scaling", "shapes", "tables", "quality", "kernels"]
 PACKAGES = "torch numba numpy scipy scikit-learn cvxpylayers clarabel moreau"
-PACKAGES += " fht-cpu pinball-qr pyqreg2"
+PACKAGES += " fht-cpu pinball-qr pyqreg2 traker dattri"
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("only", nargs="*", help=f"any of {SPEED + STUDIES}; by default {SPEED}")
