@@ -60,13 +60,39 @@ def test_the_streaming_example():
     assert [float(word) for word in printed.split()] == pytest.approx([1, 2, 3, 4], abs=0.1)
 
 
-@pytest.mark.parametrize("name", ["wrong_labels", "depth", "unmixing"])
-def test_the_training_examples(name, tmp_path, monkeypatch, capsys):
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    """Runs one, checks that it plots, and gives the decimals that it printed."""
+
+    def run(name):
+        runpy.run_module(f"examples.{name}", run_name="__main__")
+        assert (tmp_path / f"{name}.png").exists()
+        return [float(word) for word in re.findall(r"\d+\.\d+", capsys.readouterr().out)]
+
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCHSKETCH_QUICK", "1")
-    runpy.run_module(f"examples.{name}", run_name="__main__")
-    errors = [float(word) for word in re.findall(r" ([\d.]+), ", capsys.readouterr().out)]
-    assert len(errors) == 2 and max(errors) < 1 and (tmp_path / f"{name}.png").exists()
+    return run
+
+
+@pytest.mark.parametrize("name", ["wrong_labels", "depth", "unmixing"])
+def test_the_training_examples(name, example):
+    errors = example(name)[::2]
+    assert len(errors) == 2 and max(errors) < 1
+
+
+def test_the_attribution_example(example):
+    coarse, _, fine, found, *_ = example("attribution")
+    assert fine < coarse / 2 and found > 0.5
+
+
+def test_the_quantisation_example(example):
+    plain, rotated = example("quantisation")[-2:]
+    assert rotated < plain / 2
+
+
+def test_the_learned_sketch_example(example):
+    random, learned, *_ = example("learned_sketch")
+    assert learned < random
 
 
 def test_the_torchrun_example():
