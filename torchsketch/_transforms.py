@@ -213,15 +213,24 @@ class _Deferred(torch.autograd.Function):
             pairs = zip(ctx.saved_tensors, needed, strict=True)
             given = [t.view_as(t) if need else t for t, need in pairs]
             inputs = [t for t, need in zip(given, needed, strict=True) if need]
-            out = ctx.expression(*given)
+            out = ctx.expression[nested](*given)
             found = iter(torch.autograd.grad(out, inputs, grad, None, nested, allow_unused=True))
         return None, None, *(next(found, None) if need else None for need in needed)
 
 
-def deferred(value: Tensor, expression: Callable[..., Tensor], *tensors: Tensor | None) -> Tensor:
-    """`with_value(value, expression(*tensors))`, evaluated only if a backward pass needs it."""
+def deferred(
+    value: Tensor,
+    expression: Callable[..., Tensor],
+    *tensors: Tensor | None,
+    first_order: Callable[..., Tensor] | None = None,
+) -> Tensor:
+    """`with_value(value, expression(*tensors))`, evaluated only if a backward pass needs it.
+
+    `first_order` is a cheaper expression with the same first derivatives.
+    """
     if tracked():
         return with_value(value, expression(*tensors))
     if not tracked(*tensors):
         return value
-    return cast(Tensor, _Deferred.apply(expression, value, *tensors))  # type: ignore[no-untyped-call]
+    both = first_order or expression, expression
+    return cast(Tensor, _Deferred.apply(both, value, *tensors))  # type: ignore[no-untyped-call]
