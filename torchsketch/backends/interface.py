@@ -166,6 +166,22 @@ class Backend:
         """As `solve`, for `solvers.sided.solve`."""
         return None
 
+    def subsets(self, sample: Any, uniforms: Tensor, keep: int, numbers: Any) -> Any:
+        """`solvers.resistant.subsets.starts`."""
+        return None
+
+    def descend(self, sample: Any, start: Any, scaling: bool, rules: Any, limit: Tensor) -> Any:
+        """`solvers.resistant.descent.descend` on a sample, for a `Point`'s first three fields."""
+        return None
+
+    def bisquare_moments(self, r: Tensor, w: Tensor, theta: Tensor) -> Any:
+        """`losses.bisquare.moments` of (G, k, n) constants, where NaN counts as far away."""
+        return None
+
+    def bisquare_sums(self, A: Tensor, *rest: Any) -> Any:
+        """`solvers.resistant.descent.sums` of a dense A, given its shift, T, r, w and theta."""
+        return None
+
     def fit(self, batch: Batch, inputs: Sequence[Any], keep: bool, tracked: bool) -> Fitted | None:
         """Solve, certify and round in one go. `keep` says that the weights want a gradient."""
         return None

@@ -87,6 +87,18 @@ class CPU(Backend):
             return None
         return _load("sided.solve").solve(method, curve, tensors, *rest)
 
+    def subsets(self, sample: Any, *rest: Any) -> Any:
+        return _load("bisquare").subsets(sample, *rest) if sample.Q.shape[2] <= 128 else None
+
+    def descend(self, sample: Any, *rest: Any) -> Any:
+        return _load("bisquare").descend(sample, *rest) if sample.Q.shape[2] <= 128 else None
+
+    def bisquare_moments(self, r: Tensor, w: Tensor, theta: Tensor) -> Any:
+        return _load("bisquare_passes").moments(r, w, theta)
+
+    def bisquare_sums(self, A: Tensor, *rest: Any) -> Any:
+        return _load("bisquare_passes").sums(A, *rest) if A.shape[2] < 128 else None
+
     def fit(self, *request: Any) -> Any:
         return _load("fused.driver").fit(*request)
 

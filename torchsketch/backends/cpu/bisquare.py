@@ -1,0 +1,356 @@
+"""`solvers.resistant`'s subsets and descents, one member a thread, on a table that is in cache."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .jit.compiler import kernel, pointers, routine
+from .jit.memory import buffer, scratch
+from .jit.simd import lane_numbers, load, sqrt, store, total, where, zeros
+from .jit.threads import parallel
+from .jit.tracing import F64, Pointer, Vector, traced
+from .linalg import EPS, Table, add, add_gram, cholesky, cholesky_solve, clear, dot, pull, subtract
+
+_VECTORS, _SHORT = 8, 5
+
+
+@traced
+def _carve(work: Pointer, shape: Any) -> tuple[Any, ...]:
+    """The table's columns, then vectors over its rows, matrices, and vectors over its columns."""
+    pitch, width = shape[3:]
+    H = work + (width + _VECTORS) * pitch
+    vectors = [work + (width + j) * pitch for j in range(_VECTORS)]
+    return (
+        vectors,
+        [H + j * width * width for j in range(3)],
+        [H + (3 * width + j) * width for j in range(_SHORT)],
+    )
+
+
+@routine
+def _load(given: Any, shape: Any, member: int, fresh: bool) -> Table:
+    """A member's target and, if it is `fresh`, its table and weights."""
+    Q, b, w, ranks, work = given[0], given[1], given[2], given[3], given[-1]
+    k, n, p, pitch, width = shape
+    table, own = member // k, work + width * pitch
+    for i in range(n if fresh else 0):
+        own[pitch + i] = w[table * n + i]
+        for j in range(p):
+            work[j * pitch + i] = Q[(table * n + i) * p + j]
+    for i in range(n):
+        own[i] = b[member * n + i]
+    return work, pitch, (n + 7) // 8 * 8, ranks[table]
+
+
+@traced
+def _squared(r: Vector, inverse: Any) -> Vector:
+    """u^2 up to 1, which is also what NaN gives."""
+    u = r * inverse
+    return where(u * u < 1.0, u * u, 1.0)
+
+
+@routine
+def weighted_moments(r: Pointer, w: Pointer, rows: int, theta: float) -> tuple[float, float]:
+    level, pace, inverse = zeros(r), zeros(r), 1 / theta
+    for i in range(0, rows, 8):
+        u2 = _squared(load(r, i), inverse)
+        kept, weighted = (1.0 - u2) * (1.0 - u2), load(w, i) * u2
+        level, pace = level + weighted * (kept + (2.0 - u2)), pace + weighted * kept
+    return total(level), 6 * total(pace)
+
+
+@routine
+def _m_scale(r: Pointer, w: Pointer, rows: int, theta: float, target: float, floor: float) -> float:
+    theta, low, high = max(theta, floor), 0.0, math.inf
+    for _ in range(400):
+        level, pace = weighted_moments(r, w, rows, theta)
+        step = max(min((level - target) / (pace + 1e-300), 15.0), -15.0)
+        low, high = theta if step > 0 else low, theta if step < 0 else high
+        theta = theta * (1 + step) if step > 0 else theta / (1 - step)
+        if abs(step) >= 1e-7 and not low < theta < high:
+            theta = sqrt(low) * sqrt(high)
+        theta = max(theta, floor)
+        if not abs(step) >= 1e-7 or high <= floor or high <= low * (1 + 1e-14):
+            break
+    return theta
+
+
+@routine
+def _factor(
+    table: Table, weights: Pointer, H: Pointer, kept: Pointer, width: int, shift: float
+) -> float:
+    """Factor the Gram matrix into H, and leave it in `kept`. Returns its damping.
+
+    That is `shift`; or if `shift` is negative, its size times the largest curvature.
+    """
+    d, top = table[3], 0.0
+    clear(kept, (d + 3) // 4 * 4 * width)
+    add_gram(table, weights, kept, width)
+    add(kept, kept, 0.0, d * width, H)
+    for j in range(d):
+        top = max(top, H[j * width + j])
+    shift = shift if shift > 0 else 1e-300 - shift * top
+    for j in range(d):
+        H[j * width + j] += shift
+    cholesky(H, width, d)
+    return shift
+
+
+@routine
+def weigh(r: Pointer, w: Pointer, rows: int, theta: float, out: Any) -> float:
+    """Write each row's weight, curvature and pull over theta. Returns the sum of the first."""
+    (kept, bend, y), mass, inverse = out, zeros(r), 1 / theta
+    for i in range(0, rows, 8):
+        room = 1.0 - _squared(load(r, i), inverse)
+        some = load(w, i) * room
+        store(kept, i, some * room)
+        store(bend, i, some * (5.0 * room - 4.0))
+        store(y, i, where(room > 0.0, some * room * load(r, i) * inverse, 0.0))
+        mass = mass + some * room
+    return float(total(mass))
+
+
+@routine
+def _reweigh(table: Table, space: Any, width: int, theta: float, damping: float) -> Any:
+    """The reweighted step over theta, and its pull. Returns the accepted weight and the damping."""
+    (_b, w, r, kept, bend, y, _one, _two), (H, plain, _V), (_z, g, step, _s, _t) = space
+    mass = weigh(r, w, table[2], theta, (kept, bend, y))
+    pull(table, y, g)
+    shift = _factor(table, kept, H, plain, width, -damping)
+    cholesky_solve(H, width, table[3], g, step)
+    return mass + 1e-300, shift
+
+
+@routine
+def _quadratic(H: Pointer, width: int, d: int, v: Pointer) -> float:
+    """v^T H v, from the lower triangle."""
+    out = 0.0
+    for j in range(d):
+        out += v[j] * (2 * dot(H + j * width, v, j) + H[j * width + j] * v[j])
+    return out
+
+
+@kernel
+def _descend(buffers: Any, shape: Any, options: Any, start: int, stop: int) -> None:
+    given = pointers(buffers)
+    _Q, _b, _w, _ranks, targets, floors, xs, thetas, counts, limits, work = given
+    each, scaling, near, trusted, tol, stretch, damping = options
+    k, p, width, space = shape[0], shape[2], shape[4], _carve(work, shape)
+    (b, w, r, _kept, bend, _y, _one, _two), (H, plain, true), (z, g, step, newton, moved) = space
+    table = _load(given, shape, start // each, True)
+    for item in range(start, stop):
+        member = item // each
+        if item % each == 0 and item > start:
+            table = _load(given, shape, member, member % k == 0)
+        rows, d, theta, floor, trust = table[2], table[3], thetas[item], floors[member], trusted
+        clear(z, 5 * width)
+        for j in range(d):
+            z[j] = xs[item * p + j]
+        subtract(table, z, b, r)
+        while True:
+            if scaling:
+                theta = _m_scale(r, w, rows, theta, targets[member // k], floor)
+            mass, shift = _reweigh(table, space, width, theta, damping)
+            size = sqrt(abs(dot(step, g, d)) / mass)
+            if not size - floor / theta > tol or counts[item] >= limits[item]:
+                break
+            counts[item] += 1
+            length, before = math.inf, 0.0
+            if size < near:  # An indefinite Hessian gives a huge step, or NaN.
+                _factor(table, bend, H, true, width, shift)
+                cholesky_solve(H, width, d, g, newton)
+                length = sqrt(_quadratic(plain, width, d, newton) / mass)
+            if length <= trust:
+                before = weighted_moments(r, w, rows, theta)[0] + 64 * (EPS + floor / theta) * mass
+                add(z, newton, theta, d, moved)
+            else:
+                add(z, step, theta * (stretch if size < near else 1.0), d, moved)
+            subtract(table, moved, b, r)
+            if length <= trust and weighted_moments(r, w, rows, theta)[0] > before:
+                trust = length / 4
+                subtract(table, z, b, r)
+            else:
+                add(moved, moved, 0.0, d, z)
+        thetas[item] = theta
+        for j in range(d):
+            xs[item * p + j] = z[j]
+
+
+@routine
+def _draw(running: Pointer, n: int, uniform: float) -> int:
+    """The first row whose running weight is over that share of the whole."""
+    mark, guess = uniform * running[n - 1], int(uniform * n)
+    if running[guess] > mark and (guess == 0 or running[guess - 1] <= mark):
+        return guess
+    low, high = 0, n - 1
+    while low < high:
+        half = (low + high) >> 1
+        low, high = (low, half) if running[half] > mark else (half + 1, high)
+    return low
+
+
+@routine
+def _redraw(table: Table, space: Any, least: float, uniform: float) -> int:
+    """A row that the direction in `z` moves, or -1 if there is none."""
+    (_b, w, r, kept, _bend, _y, _running, lengths), z = space[0], space[2][0]
+    mass, rows = zeros(r), table[2]
+    clear(kept, rows)
+    subtract(table, z, kept, r)
+    for i in range(0, rows, 8):
+        store(kept, i, where(abs(load(r, i)) > load(lengths, i) * least, load(w, i), 0.0))
+        mass = mass + load(kept, i)
+    left, last = uniform * total(mass), -1
+    for i in range(rows):
+        if kept[i] > 0:
+            left, last = left - kept[i], i
+            if left < 0:
+                break
+    return last
+
+
+@routine
+def _through(table: Table, space: Any, shape: Any, uniforms: Pointer, independent: float) -> None:
+    """Leave in `z` the fit through one subset. Column d of V is that fit; the others are free."""
+    (Q, pitch, _rows, d), n, width = table, shape[1], shape[4]
+    b, running, lengths, V, z, t = (
+        space[0][0],
+        space[0][6],
+        space[0][7],
+        space[1][2],
+        space[2][0],
+        space[2][3],
+    )
+    clear(V, d * width)
+    clear(z, width)
+    for j in range(d):
+        V[j * width + j] = 1.0
+    for j in range(d):
+        row, least, product = _draw(running, n, uniforms[2 * j]), 0.0, 0.0
+        for i in range(j + 1):
+            z[i] = V[i * width + j]
+            least, product = least + z[i] * z[i], product + z[i] * Q[i * pitch + row]
+        least = independent * sqrt(least)
+        if not abs(product) > least * lengths[row]:
+            row = _redraw(table, space, least, uniforms[2 * j + 1])
+            if row < 0:
+                continue
+        for c in range(j // 8 * 8, d + 1, 8):
+            sums = where(lane_numbers(V) + c == d, zeros(V) - b[row], 0.0)
+            for i in range(min(d, c + 8)):
+                sums = sums + load(V, i * width + c) * Q[i * pitch + row]
+            store(t, c, sums)
+        inverse = 1 / t[j]
+        for c in range(j // 8 * 8, d + 1, 8):
+            ratios = where(lane_numbers(V) + c > j, load(t, c) * inverse, 0.0)
+            for i in range(j + 1):
+                store(V, i * width + c, load(V, i * width + c) - ratios * z[i])
+    for i in range(d):
+        z[i] = V[i * width + d]
+
+
+_two_to: Any = traced(lambda power: ((power + 1023) << 52).view(F64))
+
+
+@routine
+def _power(r: Pointer, w: Pointer, rows: int, enough: float, guess: int) -> int:
+    """The least power of two with `enough` weight of squared residuals under it, from a guess."""
+    low, high, stride = -1001, 1000, 1
+    while high - low > 1:
+        guess = guess if low < guess < high else (low + high) >> 1
+        mass, edge = zeros(r), _two_to(guess)
+        for i in range(0, rows, 8):
+            mass = mass + where(load(r, i) * load(r, i) <= edge, load(w, i), 0.0)
+        if total(mass) >= enough:
+            high, guess = guess, guess - stride
+        else:
+            low, guess = guess, guess + stride
+        stride *= 2
+    return high
+
+
+@kernel
+def _subsets(buffers: Any, shape: Any, options: Any, start: int, stop: int) -> None:
+    given = pointers(buffers)
+    _Q, _b, _w, _ranks, targets, floors, uniforms, out, thetas, fits, scores, work = given
+    count, keep, independent, damping, apart = options
+    (k, n, p, pitch, width), space = shape, _carve(work, shape)
+    b, w, r, running, lengths = space[0][0], space[0][1], space[0][2], space[0][6], space[0][7]
+    z, step = space[2][0], space[2][2]
+    for member in range(start, stop):
+        table = _load(given, shape, member, member == start or member % k == 0)
+        Q, rows, d, mass, power, theta = table[0], table[2], table[3], 0.0, 0, math.inf
+        for i in range(n):
+            mass += w[i]
+            running[i] = mass
+        for i in range(0, rows, 8):
+            squares = zeros(Q)
+            for j in range(d):
+                squares = squares + load(Q, j * pitch + i) * load(Q, j * pitch + i)
+            store(lengths, i, sqrt(squares))
+        clear(z, 5 * width)
+        for c in range(count):
+            _through(table, space, shape, uniforms + 2 * p * c, independent)
+            subtract(table, z, b, r)
+            power = _power(r, w, rows, mass - targets[member // k], power)
+            rough = max(2 * sqrt(_two_to(power)), floors[member])
+            _reweigh(table, space, width, rough, damping)
+            clear(fits + c * width, width)
+            add(z, step, rough, d, fits + c * width)
+            theta = min(theta, rough)
+        for c in range(count):
+            subtract(table, fits + c * width, b, r)
+            scores[c] = weighted_moments(r, w, rows, theta)[0]
+        thetas[member] = theta
+        for place in range(member * keep, (member + 1) * keep):
+            best = 0
+            for c in range(count):
+                best = c if scores[c] < scores[best] else best
+            for c in range(count):
+                add(fits + c * width, fits + best * width, -1.0, d, z)
+                if dot(z, z, d) <= (apart * theta) * (apart * theta):
+                    scores[c] += mass
+            for j in range(d):
+                out[place * p + j] = fits[best * width + j]
+
+
+def _run(
+    run: Any, sample: Sequence[Tensor], arrays: Any, sizes: Any, options: Any, each: int, steps: int
+) -> None:
+    """`sizes` are those of a thread's other arrays. A member is `each` items of `steps` steps."""
+    (count, n, p), k = sample[0].shape, sample[1].shape[1]
+    width, pitch = p // 8 * 8 + 16, -(-n // 8) * 8 | 8
+    buffers = *(buffer(v.contiguous()) for v in sample), *(v.reshape(-1) for v in arrays)
+    space = (width + _VECTORS) * pitch + (3 * width + _SHORT) * width
+
+    def task(start: int, stop: int) -> None:
+        work = *(scratch(size) for size in sizes(width)), scratch(space, zero=True)
+        run((*buffers, *work), (k, n, p, pitch, width), options, start, stop)
+
+    parallel(task, count * k * each, count * k * each * steps * (n + 8 * p) * (p * p + 64) / 8)
+
+
+def subsets(sample: Sequence[Tensor], uniforms: Tensor, keep: int, numbers: Any) -> Any:
+    count, members = len(uniforms), sample[1].shape[:2]
+    out, thetas = np.zeros((*members, keep, sample[0].shape[2])), np.zeros((*members, 1))
+    arrays = buffer(uniforms.contiguous()), out, thetas
+    _run(
+        _subsets,
+        sample,
+        arrays,
+        lambda width: (count * width, count),
+        (count, keep, *numbers),
+        1,
+        count,
+    )
+    return torch.from_numpy(out), torch.from_numpy(thetas)
+
+
+def descend(sample: Sequence[Tensor], start: Any, scaling: bool, rules: Any, limit: Tensor) -> Any:
+    arrays = [np.array(v.numpy(), order="C") for v in (*start, limit)]
+    each = limit.shape[1] // sample[1].shape[1]
+    _run(_descend, sample, arrays, lambda _: (), (each, scaling, *map(float, rules)), each, 20)
+    return [torch.from_numpy(array) for array in arrays[:3]]
