@@ -3,10 +3,12 @@
 from ._errors import ConvergenceWarning, LabelWarning, RankWarning
 from ._precompile import precompile
 from .decompositions import CUR, cur, low_rank
-from .heads import L1Head, L2Head, OrliczHead, RegressionHead
+from .heads import L1Head, L2Head, MMHead, OrliczHead, RegressionHead
 from .losses import L1, L1L2, L2, Fair, Huber, Loss, Lp, Orlicz, PowerHuber, Quantile
 from .problem.constraints import Bounds, LinearConstraint, Simplex
 from .regression import Fit, Hyperplane, l1_hyperplane, lasso, regress, regress_combined
+from .regression.fit import MMFit
+from .regression.mm import regress_mm
 from .sampling import Coreset, leverage_scores, lewis_weights, well_conditioned_basis
 from .sketches import FJLT, SRHT, CauchySketch, GaussianSketch, Sketch, StableSketch, hadamard
 from .sketches.learned import LearnedSketch
@@ -40,6 +42,8 @@ __all__ = [
     "LinearConstraint",
     "Loss",
     "Lp",
+    "MMFit",
+    "MMHead",
     "Orlicz",
     "OrliczEmbedding",
     "OrliczHead",
@@ -63,5 +67,6 @@ __all__ = [
     "precompile",
     "regress",
     "regress_combined",
+    "regress_mm",
     "well_conditioned_basis",
 ]

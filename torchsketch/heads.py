@@ -5,11 +5,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from ._inputs import Array
-from ._state import Versioned
+from ._state import Seeded, Versioned
+from ._transforms import eager
 from .losses import L1, L2, Huber, Loss, Orlicz
 from .losses.smooth import Norm
 from .problem.solution import Progress
-from .regression import Fit, regress
+from .regression import Fit, MMFit, regress
+from .regression.mm import Search, mm_options, regress_mm
 from .regression.options import Constraints, Options
 from .sampling import Coreset
 from .sketches import Sketch
@@ -133,3 +135,45 @@ class OrliczHead(RegressionHead):
                 "or use RegressionHead"
             )
         super().__init__(loss, **options)
+
+
+class MMHead(Seeded):
+    """`regress_mm` as a layer: `head(A, b, weights=None)` returns the `MMFit`.
+
+    It resists wrong features as well as wrong targets. A rejected row gets no gradient. The options
+    are those of `regress_mm`; the seed is drawn at most once, and is saved with the state.
+    """
+
+    def __init__(
+        self,
+        *,
+        intercept: bool = False,
+        efficiency: float = 0.95,
+        seed: int | None = 0,
+        subsets: int | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        check_finite: bool = True,
+        progress: bool | Progress = False,
+    ) -> None:
+        mm_options(intercept, tol, max_iter, check_finite, progress).checked()
+        efficiency, seed, subsets = Search(efficiency, seed, subsets).checked()
+        assert seed is not None
+        super().__init__(seed)
+        self.efficiency, self.subsets = efficiency, subsets
+        self.intercept, self.tol, self.max_iter = intercept, tol, max_iter
+        self.check_finite, self.progress = check_finite, progress
+
+    @eager
+    def forward(self, A: Array, b: Array, weights: Array = None) -> MMFit:
+        names = (name for name in MMHead.__init__.__kwdefaults__ or {} if name != "seed")
+        options = {name: getattr(self, name) for name in names}
+        return regress_mm(
+            A, b, weights=weights, seed=0 if self.seed_bits.is_meta else self.seed, **options
+        )
+
+    def extra_repr(self) -> str:
+        defaults = MMHead.__init__.__kwdefaults__ or {}
+        values = {name: getattr(self, name) for name in defaults if name != "seed"}
+        changed = [f"{name}={value!r}" for name, value in values.items() if value != defaults[name]]
+        return ", ".join([*changed, super().extra_repr()])

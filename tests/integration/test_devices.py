@@ -55,12 +55,15 @@ def workload(A, b, backward=True):
     results += [ts.leverage_scores(A), ts.well_conditioned_basis(A, seed=0)[0], ts.lewis_weights(A)]
     results += [ts.lasso(A, b, 0.5).coef, *ts.l1_hyperplane(A[:50]), ts.cur(A, 2, seed=0).U]
     results += [ts.lasso(A, b, 0.5, sketch_size=20, seed=0).coef, *ts.low_rank(A[:20], 1, seed=0)]
+    fit = ts.regress_mm(A[:, [0, 1, 1]].relu(), b, intercept=True, subsets=20)
+    results += [fit.coef, fit.scale, fit.row_weights, ROTATION(A[:40]), MADE[1].project([A, b])]
     if backward:
         sum(result.sum() for result in results).backward()
     return results
 
 
 CORESET, SIMPLEX = ts.Coreset(100, seed=0), ts.Simplex()
+ROTATION = ts.RandomRotation(40, seed=0, dim=0)
 MADE = [make(seed=0) for make in SKETCHES.values()]
 
 

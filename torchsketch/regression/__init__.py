@@ -2,7 +2,17 @@
 
 from .api import regress
 from .combined import lasso, regress_combined
-from .fit import Fit
+from .fit import Fit, MMFit
 from .hyperplane import Hyperplane, l1_hyperplane
+from .mm import regress_mm
 
-__all__ = ["Fit", "Hyperplane", "l1_hyperplane", "lasso", "regress", "regress_combined"]
+__all__ = [
+    "Fit",
+    "Hyperplane",
+    "MMFit",
+    "l1_hyperplane",
+    "lasso",
+    "regress",
+    "regress_combined",
+    "regress_mm",
+]

@@ -1,6 +1,6 @@
 """The result of a regression."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
@@ -69,25 +69,39 @@ class Fit:
         return predicted if self.multi_target else predicted[..., 0]
 
 
-_TENSORS = [field.name for field in fields(Fit)][:-2]
+@dataclass(frozen=True, eq=False)
+class MMFit(Fit):
+    """The `Fit` of `regress_mm`. Its `objective` is sum w rho, where a rejected row's rho is 1."""
+
+    scale: Tensor = field(kw_only=True)
+    """The errors' robust standard deviation, shaped like `objective`."""
+    row_weights: Tensor = field(kw_only=True)
+    """(..., n) or (..., n, k): from 1 for a row on the fit, to 0 for one that is rejected."""
 
 
-def _flatten(fit: Fit, keys: bool = False) -> tuple[list[Any], Any]:
-    pairs = [(_pytree.GetAttrKey(name), getattr(fit, name)) for name in _TENSORS]
-    context = fit.multi_target if fit.columns is None else [fit.multi_target, *fit.columns]
-    return pairs if keys else [value for _, value in pairs], context
+def _register(kind: type[Fit]) -> None:
+    names = [v.name for v in fields(kind) if v.name not in ("multi_target", "columns")]
+
+    def flatten(fit: Fit, keys: bool = False) -> tuple[list[Any], Any]:
+        pairs = [(_pytree.GetAttrKey(name), getattr(fit, name)) for name in names]
+        context = fit.multi_target if fit.columns is None else [fit.multi_target, *fit.columns]
+        return pairs if keys else [value for _, value in pairs], context
+
+    def unflatten(values: Any, context: Any) -> Fit:
+        multi, columns = (
+            (context, None) if isinstance(context, bool) else (context[0], tuple(context[1:]))
+        )
+        return kind(**dict(zip(names, values, strict=True)), multi_target=multi, columns=columns)
+
+    _pytree.register_pytree_node(
+        kind,
+        flatten,
+        unflatten,
+        serialized_type_name=f"torchsketch.{kind.__name__}",
+        flatten_with_keys_fn=lambda fit: flatten(fit, keys=True),
+    )
+    torch.serialization.add_safe_globals([kind])
 
 
-def _unflatten(values: Any, context: Any) -> Fit:
-    rest = [context] if isinstance(context, bool) else [context[0], tuple(context[1:])]
-    return Fit(*values, *rest)
-
-
-_pytree.register_pytree_node(
-    Fit,
-    _flatten,
-    _unflatten,
-    serialized_type_name="torchsketch.Fit",
-    flatten_with_keys_fn=lambda fit: _flatten(fit, keys=True),
-)
-torch.serialization.add_safe_globals([Fit])
+_register(Fit)
+_register(MMFit)

@@ -39,7 +39,7 @@ def blank_fit(data: Data, batch: tuple[int, ...]) -> Fit | None:
     return _shaped(data, batch, coef, field, field, flags, flags.bool(), flags.long())
 
 
-def review(data: Sequence[Data], gap: Tensor, options: Options) -> None:
+def review(data: Sequence[Data], gap: Tensor, options: Options, what: str = "a gap") -> None:
     """Raise for non-finite data, and warn of members that stopped early.
 
     A NaN in the data always reaches the gap, so clean data is never scanned for one.
@@ -54,7 +54,7 @@ def review(data: Sequence[Data], gap: Tensor, options: Options) -> None:
         if (late := ~(gap <= tol) if check_finite else gap > tol).any():
             warn(
                 f"{int(late.sum())} of {late.numel()} fits stopped short of tol={tol:g}, "
-                f"with a gap of up to {float(gap[late].max()):.1e}; "
+                f"with {what} of up to {float(gap[late].max()):.1e}; "
                 "see Fit.converged, and raise max_iter or tol",
                 options.warning,
             )
