@@ -14,7 +14,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import torchsketch as ts
 from tests.reference import close, table
-from torchsketch.sklearn import RobustRegressor
+from torchsketch.sklearn import MMRegressor, RobustRegressor
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
@@ -24,6 +24,22 @@ from torchsketch.sklearn import RobustRegressor
 def test_check_estimator(options):
     results = check_estimator(RobustRegressor(**options))
     assert sum(result["status"] == "passed" for result in results) > 50
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_the_mm_estimator():
+    square = {"check_regressor_multioutput": "It has no more rows than terms."}
+    results = check_estimator(MMRegressor(), expected_failed_checks=square)
+    assert sum(result["status"] == "passed" for result in results) > 50
+    X, y = arrays()
+    X[:20, 0], y[:20] = 50, 1e4 * np.arange(1, 21)
+    Y = np.c_[y, -2 * y]
+    model, fit = MMRegressor(efficiency=0.85).fit(X, Y), ts.regress_mm(X, y, True, 0.85)
+    close(model.predict(X), fit.predict(X)[:, None] * torch.tensor([1, -2]), 1e-8)
+    close(model.scale_, fit.scale * torch.tensor([1, 2]), 1e-8)
+    assert model.row_weights_.shape == Y.shape and not model.row_weights_[:20].any()
+    with pytest.warns(ConvergenceWarning):
+        MMRegressor(max_iter=1).fit(X, y)
 
 
 def test_matches_scikit_learn_with_weights_sparse_input_and_names():

@@ -1,4 +1,4 @@
-"""A scikit-learn estimator. It needs the `sklearn` extra."""
+"""scikit-learn estimators. They need the `sklearn` extra."""
 
 import inspect
 from typing import Any, Self
@@ -23,6 +23,8 @@ from ._inputs import refuse_masks
 from ._labels import Names, by_name, check_row_order, column_names
 from .losses import L1, Loss
 from .regression.api import run
+from .regression.fit import Fit
+from .regression.mm import Search, mm_options, run_mm
 from .regression.options import Constraints, Options
 from .sampling import Coreset
 from .sketches import Sketch
@@ -75,85 +77,39 @@ def _changed(params: dict[str, Any], changes: dict[str, Any], path: str = "") ->
     return params
 
 
-class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """Linear regression under any torchsketch loss.
-
-    Args:
-        loss: A torchsketch loss. None means `L1()`.
-        sketch: None for the exact fit, or a sketch or `Coreset` to solve on.
-        fit_intercept: Whether to fit a constant term.
-
-    The other arguments are those of `regress`. A search can reach the arguments of the loss and
-    the sketch, as `loss__delta` or `sketch__m`.
-
-    Attributes:
-        coef_: (d), or (k, d) for k targets or for a list of k quantiles; with both, targets first.
-        intercept_: A number, or one for each row of `coef_`.
-        objective_, gap_, n_iter_: As in `Fit`.
-    """
+class _Linear(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """All but the fit itself."""
 
     _columns: Names | None = None
-    l1_penalty = 0.0
-    constraints: Constraints | None = None
-    """Older pickles have neither."""
     _levels = 0
     """How many of a prediction's last axes come from the loss's parameter."""
-
-    def __init__(
-        self,
-        loss: Loss | None = None,
-        sketch: Sketch | Coreset | None = None,
-        fit_intercept: bool = True,
-        *,
-        ridge: float = 0.0,
-        l1_penalty: float = 0.0,
-        constraints: Constraints | None = None,
-        tol: float | None = None,
-        max_iter: int | None = None,
-        solver: str = "auto",
-    ) -> None:
-        self.loss = loss
-        self.sketch = sketch
-        self.fit_intercept = fit_intercept
-        self.ridge = ridge
-        self.l1_penalty = l1_penalty
-        self.constraints = constraints
-        self.tol = tol
-        self.max_iter = max_iter
-        self.solver = solver
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        params: dict[str, Any] = super().get_params(deep=False)
-        return _nested(params) if deep else params
-
-    def set_params(self, **params: Any) -> Self:
-        super().set_params(**_changed(self.get_params(deep=False), params))
-        return self
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def _read(self, X: Any, y: Any, sample_weight: Any, least: int = 1) -> tuple[Any, ...]:
+        """The checked arrays, of at least `least` rows, and the columns' names."""
         _check_raw(X=X, y=y, sample_weight=sample_weight)
         # A row without weight may hold NaN, so with weights the fit does that check.
         columns, finite = column_names(X), {"ensure_all_finite": sample_weight is None}
+        enough = {"ensure_min_samples": least}
         if sample_weight is None:
-            X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_INPUT)
+            X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_INPUT, **enough)
         else:
-            rules = _INPUT | finite, {"dtype": _INPUT["dtype"], "ensure_2d": False} | finite
+            rules = (
+                _INPUT | finite | enough,
+                {"dtype": _INPUT["dtype"], "ensure_2d": False} | finite,
+            )
             X, y = validate_data(self, X, y, validate_separately=rules)
             check_consistent_length(X, y)
             checks = {"dtype": np.float64, "ensure_non_negative": True}
             sample_weight = _check_sample_weight(sample_weight, X, **checks)
         y = y.astype(np.float64) if y.dtype.kind in "biu" else y  # Float32 would round them.
-        given = {name: getattr(self, name) for name in _OPTIONS}
-        options = Options(
-            L1() if self.loss is None else self.loss, warning=ConvergenceWarning, **given
-        )
-        with torch.no_grad():
-            fit = run(X, y, sample_weight, options._replace(intercept=self.fit_intercept))
+        return X, y, sample_weight, columns
+
+    def _keep(self, fit: Fit, columns: Names | None) -> None:
         fields: Any = (
             fit.coef.mT if fit.multi_target else fit.coef,
             fit.intercept,
@@ -167,7 +123,6 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         )
         self.n_iter_ = max(1, int(fit.iterations.max()))
         self._columns, self._levels = columns, fit.gap.ndim - fit.multi_target
-        return self
 
     def predict(self, X: Any) -> Any:
         """(n), with a further axis for several targets and then one for several quantiles."""
@@ -193,3 +148,107 @@ class RobustRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         predicted = predicted.reshape(*predicted.shape[: predicted.ndim - self._levels], -1)
         each = np.moveaxis(predicted, -1, 0)
         return float(np.mean([r2_score(y, one, sample_weight=sample_weight) for one in each]))
+
+
+class RobustRegressor(_Linear):
+    """Linear regression under any torchsketch loss.
+
+    Args:
+        loss: A torchsketch loss. None means `L1()`.
+        sketch: None for the exact fit, or a sketch or `Coreset` to solve on.
+        fit_intercept: Whether to fit a constant term.
+
+    The other arguments are those of `regress`. A search can reach the arguments of the loss and
+    the sketch, as `loss__delta` or `sketch__m`.
+
+    Attributes:
+        coef_: (d), or (k, d) for k targets or for a list of k quantiles; with both, targets first.
+        intercept_: A number, or one for each row of `coef_`.
+        objective_, gap_, n_iter_: As in `Fit`.
+    """
+
+    l1_penalty = 0.0
+    constraints: Constraints | None = None
+    """Older pickles have neither."""
+
+    def __init__(
+        self,
+        loss: Loss | None = None,
+        sketch: Sketch | Coreset | None = None,
+        fit_intercept: bool = True,
+        *,
+        ridge: float = 0.0,
+        l1_penalty: float = 0.0,
+        constraints: Constraints | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        solver: str = "auto",
+    ) -> None:
+        self.loss = loss
+        self.sketch = sketch
+        self.fit_intercept = fit_intercept
+        self.ridge = ridge
+        self.l1_penalty = l1_penalty
+        self.constraints = constraints
+        self.tol = tol
+        self.max_iter = max_iter
+        self.solver = solver
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        params: dict[str, Any] = super().get_params(deep=False)
+        return _nested(params) if deep else params
+
+    def set_params(self, **params: Any) -> Self:
+        super().set_params(**_changed(self.get_params(deep=False), params))
+        return self
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y, sample_weight, columns = self._read(X, y, sample_weight)
+        given = {name: getattr(self, name) for name in _OPTIONS}
+        options = Options(
+            L1() if self.loss is None else self.loss, warning=ConvergenceWarning, **given
+        )
+        with torch.no_grad():
+            fit = run(X, y, sample_weight, options._replace(intercept=self.fit_intercept))
+        self._keep(fit, columns)
+        return self
+
+
+class MMRegressor(_Linear):
+    """Linear regression that resists outliers in X as well as in y. See `regress_mm`.
+
+    Attributes:
+        coef_: (d), or (k, d) for k targets.
+        intercept_, scale_, objective_: A number, or one for each target.
+        row_weights_: Shaped like y: from 1 for a row on the fit, to 0 for one that is rejected.
+        gap_, n_iter_: As in `Fit`.
+    """
+
+    def __init__(
+        self,
+        fit_intercept: bool = True,
+        *,
+        efficiency: float = 0.95,
+        seed: int | None = 0,
+        subsets: int | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.efficiency = efficiency
+        self.seed = seed
+        self.subsets = subsets
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y, sample_weight, columns = self._read(X, y, sample_weight, least=2)
+        options = mm_options(self.fit_intercept, self.tol, self.max_iter, True, False)
+        search = Search(self.efficiency, self.seed, self.subsets)
+        with torch.no_grad():
+            fit = run_mm(X, y, sample_weight, options._replace(warning=ConvergenceWarning), search)
+        self._keep(fit, columns)
+        self.scale_, self.row_weights_ = (
+            v.numpy().copy()[()] for v in (fit.scale, fit.row_weights)
+        )
+        return self
