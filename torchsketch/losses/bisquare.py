@@ -17,7 +17,7 @@ from .form import Expansion, Form, Known, weighted
 
 BREAKDOWN = 1.54764
 """Theta over the scale at which normal errors have a mean rho of 1/2."""
-_CHUNK = 2**17
+_CHUNK = 2**15
 
 
 @functools.lru_cache(64)
@@ -41,8 +41,9 @@ def squared(r: Tensor, theta: Tensor) -> Tensor:
 
 
 def pieces(*vectors: Tensor) -> list[tuple[Tensor, ...]]:
-    """Vectors over the same rows, in parts that stay in cache."""
-    return list(zip(*(v.split(_CHUNK, -1) for v in vectors), strict=True))
+    """Vectors over the same rows, in parts that stay in a CPU's cache."""
+    size = _CHUNK if vectors[0].is_cpu else 2**9 * _CHUNK
+    return list(zip(*(v.split(size, -1) for v in vectors), strict=True))
 
 
 @falling_back

@@ -10,7 +10,7 @@ from ..backends.generator import root
 from ..problem.basis import Basis, kept_columns, orthonormalise
 from ..problem.passes import draws, norms, sketch
 from ..problem.solution import Stopping
-from ..problem.table import Table
+from ..problem.table import BLOCK_ENTRIES, Table
 
 
 def _floor(design: Table, rows: Tensor) -> Tensor:
@@ -27,13 +27,13 @@ def _basis(
     return orthonormalise(M, ridge, tol, _floor(design, rows), form_q=False)
 
 
-def _triangle(design: Table, rows: Tensor) -> Tensor:
+def _triangle(design: Table, rows: Tensor, entries: int = BLOCK_ENTRIES) -> Tensor:
     """A few rows with the Gram matrix of every table, with its rows scaled by `rows` (G, n).
 
     It is QR a block at a time. Entries that are not finite count as zero.
     """
     R = rows.new_zeros(len(rows), 0, design.width)
-    for part, block in design.blocks(least=8 * design.width):
+    for part, block in design.blocks(entries, least=8 * design.width):
         R = torch.linalg.qr(R, mode="r").R if R.shape[1] else R
         R = torch.cat([R, (block * rows[:, part, None]).nan_to_num(0, 0, 0)], 1)
     if design.shards.group is not None:
@@ -41,9 +41,11 @@ def _triangle(design: Table, rows: Tensor) -> Tensor:
     return R
 
 
-def exact_basis(design: Table, rows: Tensor, stopping: Stopping) -> Basis:
+def exact_basis(
+    design: Table, rows: Tensor, stopping: Stopping, entries: int = BLOCK_ENTRIES
+) -> Basis:
     """The basis of every table, with its rows scaled by `rows` (G, n)."""
-    return _basis(design, _triangle(design, rows), rows, None, stopping)
+    return _basis(design, _triangle(design, rows, entries), rows, None, stopping)
 
 
 def spectrum(design: Table, w: Tensor, stopping: Stopping) -> tuple[Tensor, ...]:

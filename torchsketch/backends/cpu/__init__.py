@@ -88,10 +88,10 @@ class CPU(Backend):
         return _load("sided.solve").solve(method, curve, tensors, *rest)
 
     def subsets(self, sample: Any, *rest: Any) -> Any:
-        return _load("bisquare").subsets(sample, *rest) if sample.Q.shape[2] <= 128 else None
+        return _load("bisquare").subsets(sample, *rest) if sample.Q.shape[2] <= 512 else None
 
     def descend(self, sample: Any, *rest: Any) -> Any:
-        return _load("bisquare").descend(sample, *rest) if sample.Q.shape[2] <= 128 else None
+        return _load("bisquare").descend(sample, *rest) if sample.Q.shape[2] <= 512 else None
 
     def bisquare_moments(self, r: Tensor, w: Tensor, theta: Tensor) -> Any:
         return _load("bisquare_passes").moments(r, w, theta)

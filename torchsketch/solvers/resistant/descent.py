@@ -61,6 +61,11 @@ class Point(NamedTuple):
     """The size of the next reweighted step, less rounding: zero where the equations hold."""
 
 
+def block_entries(table: Table) -> int:
+    """A pass takes blocks that stay in a CPU's cache, or that keep a GPU busy."""
+    return max(2**16 if table.values.is_cpu else 2**24, len(table.values) * table.width * 256)
+
+
 def grams(Q: Tensor, weights: Tensor) -> Tensor:
     """Q^T diag(w) Q (G, k, p, p), for each of the weights (G, k, n)."""
     (count, _, p), k = Q.shape, weights.shape[1]
@@ -115,7 +120,7 @@ def sums(rows: Rows, r: Tensor, theta: Tensor) -> tuple[Tensor, ...]:
     ):
         return tuple(found)
     mass = g = H = r.new_zeros(())
-    for part, block in table.blocks(2**18 if r.is_cpu else 2**24, least=256):
+    for part, block in table.blocks(block_entries(table)):
         Q, room = block @ T, 1 - squared(r[..., part], theta)
         kept = (some := w[..., part] * room) * room
         mass, g = mass + kept.sum(-1, keepdim=True), g + kept * r[..., part] @ Q
@@ -156,7 +161,8 @@ def descend(
         bold = active & near & definite & (length <= trust)
         step = newton.where(bold, step.where(~near, rules.stretch * step))
         moved = x.where(~active, x + step * theta @ rows.T.mT)
-        before, r = moments(r, rows.w, theta)[0] if bold.any() else None, r[:0]
+        before = moments(r, rows.w, theta)[0] if bold.any() else None
+        del r
         r, iterations = rows.residuals(moved), iterations + active
         if before is not None:
             noise = 64 * (EPS + floor / theta) * mass

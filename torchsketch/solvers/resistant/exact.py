@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...losses.bisquare import BREAKDOWN, pieces
 from ...problem.solution import EPS
-from .descent import damped_factor, grams, solved
+from .descent import block_entries, damped_factor, grams, solved
 from .frame import Frame
 from .groups import middle
 
@@ -19,7 +19,7 @@ def _refit(frame: Frame, x: Tensor, r: Tensor) -> Tensor:
     """Least squares on the closer half of the rows. Directions that they leave free stay put."""
     table, T, _, w = frame.rows
     edge, g, H = middle(r.abs(), w), r.new_zeros(()), r.new_zeros(())
-    for part, block in table.blocks(2**18, least=256):
+    for part, block in table.blocks(block_entries(table)):
         Q, kept = block @ T, w[..., part] * (r[..., part].abs() <= edge)
         g, H = g + kept * r[..., part] @ Q, H + grams(Q, kept)
     return x + solved(damped_factor(H, H)[0], g) @ T.mT
@@ -47,7 +47,7 @@ def hyperplane(
         r = frame.rows.residuals(x := _refit(frame, x, r))
     on, size = torch.zeros_like(theta), typical(x)
     nearest = size.masked_fill(size < 1e-100, 1)
-    for part, block in table.blocks():
+    for part, block in table.blocks(block_entries(table)):
         terms = x.abs() @ (block + shift).abs().mT + (b[..., part] + level).abs()
         rounding, distance = eps * torch.maximum(terms, size) + frame.floor(x), r[..., part].abs()
         on += (w[..., part] * (distance <= rounding)).sum(-1, keepdim=True)

@@ -14,7 +14,7 @@ from ...problem.problem import Problem
 from ...problem.solution import EPS, Stopping
 from ...problem.table import Table
 from ...sampling.conditioning import exact_basis
-from .descent import Rows
+from .descent import Rows, block_entries
 from .subsets import INDEPENDENT, Sample, draw
 
 PROBE = 127
@@ -79,10 +79,13 @@ def survey(problem: Problem, stopping: Stopping, seed: int) -> Frame:
     b, w, p = problem.b, problem.w, problem.table.width
     table, typical, rare = _centred(problem.table, probe := _spread(w, PROBE, seed, 0))
     inverse, scales = torch.where(typical > 0, 1 / typical, 0), torch.empty_like(w)
-    for part, block in table.blocks():
+    for part, block in table.blocks(block_entries(table)):
         lengths = (block * inverse).norm(dim=2).nan_to_num(0, 0, 0) / (4 * p**0.5)
         scales[:, part] = (w[:, part] > 0) / lengths.clamp_min(1)
-    basis, mass = exact_basis(table, scales, stopping), w.sum(1)[:, None, None]
+    basis, mass = (
+        exact_basis(table, scales, stopping, block_entries(table)),
+        w.sum(1)[:, None, None],
+    )
     T = basis.T * kept_columns(basis.T, basis.rank) * scales.norm(dim=1)[:, None, None]
     rows, target = Rows(table, T, b, w[:, None]), (mass - basis.rank[:, None, None]) / 2
     floor = (

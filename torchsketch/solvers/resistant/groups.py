@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...losses.bisquare import moments
 from ...problem.basis import identity, kept_columns
+from .descent import block_entries
 from .frame import Frame
 from .subsets import INDEPENDENT, running_sum
 
@@ -38,14 +39,16 @@ def regained(frame: Frame, x: Tensor, r: Tensor, theta: Tensor) -> Tensor | None
     if not directions.shape[2]:
         return None
     excess = mass = r.new_zeros(())
-    for part, block in table.blocks():
+    for part, block in table.blocks(block_entries(table)):
         inside = (_along(block, directions) != 0).to(r.dtype)
         lost = w[..., part] * (r[..., part].abs() >= theta)
         excess, mass = excess + (2 * lost - w[..., part]) @ inside, mass + w[..., part] @ inside
     doubtful, changed = (excess >= 0) & (mass > 0), False
     for j in doubtful.flatten(0, 1).any(0).nonzero()[:, 0].tolist():
         direction = directions[..., j, None]
-        t = torch.cat([_along(block, direction) for _, block in table.blocks()], 1).mT
+        t = torch.cat(
+            [_along(block, direction) for _, block in table.blocks(block_entries(table))], 1
+        ).mT
         index = t.flatten(0, 1).any(0).nonzero()[:, 0]
         t, old, weights = t[..., index], r[..., index], w[..., index]
         step = middle((old / t).nan_to_num(0, 0, 0), weights * (t != 0))

@@ -145,5 +145,6 @@ def find(frame: Frame, level: Tensor, settings: Settings, stopping: Stopping) ->
         exact, flat = plane[0], Point(*plane[1:], first.iterations, torch.zeros_like(first.miss))
         first, start = _choose(exact, flat, first), _choose(exact, flat, start)
     del r
-    last, r = _settle(frame, start, False, stopping, first.iterations + limit)
-    return Estimate(first, last, exact, r)
+    # On a hyperplane the equations hold already, and steps only bring in the rest of its rows.
+    last, r = _settle(frame, start, False, stopping, first.iterations + limit.masked_fill(exact, 2))
+    return Estimate(first, last._replace(miss=last.miss.masked_fill(exact, 0)), exact, r)
