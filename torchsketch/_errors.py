@@ -16,7 +16,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class RankWarning(UserWarning):
-    """A sketch or sample lost a direction that the data has."""
+    """A sketch or sample lost a direction that the data has, or weights left too few rows."""
 
 
 class LabelWarning(UserWarning):

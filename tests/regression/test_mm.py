@@ -289,6 +289,22 @@ def test_bad_input(rows, options, message):
         ts.regress_mm(*corrupt(rows, 4), **options)
 
 
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [(torch.full((50,), 0.1), "under two rows"), (1 + 1e8 * torch.eye(50)[0], "over half")],
+)
+def test_weights_that_undo_the_resistance_warn(weights, message):
+    with pytest.warns(ts.RankWarning, match=message):
+        ts.regress_mm(*corrupt(50, 4), weights=weights)
+
+
+def test_a_far_row_on_the_fit_keeps_its_gradient():
+    A, b = corrupt(100, 3)
+    A[-1], b[-1] = 1e6, 3e6
+    assert ts.regress_mm(A, b).row_weights[-1] > 0.99
+    assert gradcheck(lambda b: ts.regress_mm(A, b).coef, [b.requires_grad_()], 1e-4, fast_mode=True)
+
+
 def test_frames_and_saved_state():
     (A, b), head, file = corrupt(40, 2), ts.MMHead(intercept=True, seed=None), io.BytesIO()
     frame, fresh = pd.DataFrame(A.numpy(), columns=["u", "v"]), ts.MMHead(intercept=True)

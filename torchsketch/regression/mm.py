@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _inputs
+from .._errors import RankWarning, warn
 from .._inputs import Array
 from .._transforms import deferred, eager, exact_arithmetic, opaque, tracked
 from ..losses import L2, bisquare
@@ -121,6 +122,24 @@ def _too_few(data: Data, terms: int, rows: float, member: str = "") -> ValueErro
     )
 
 
+def _check_rows(data: Data, batch: tuple[int, ...], problem: Problem, rank: Tensor) -> None:
+    """Raise if a table has no row to spare, and warn if its weights undo its resistance."""
+    mass = problem.w.sum(1)
+    if (short := mass <= rank).any():
+        i = int(short.byte().argmax())
+        place = np.unravel_index(i, batch) if 1 < len(mass) == math.prod(batch) else ()
+        member = f" in batch member {', '.join(map(str, place))}" if place else ""
+        raise _too_few(data, problem.table.width, float(mass[i]), member)
+    if data.weights is None:
+        return
+    if ((mass < 2 * rank) & (2 * mass < (problem.w > 0).sum(1))).any():
+        message = "the weights add up to under two rows for each term, so few outliers are resisted"
+        warn(f"{message}. A weight counts rows, so scale small weights up", RankWarning)
+    if ((2 * problem.w.amax(1) > mass) & (rank > 1)).any():
+        message = "one row has over half of the weight, so any fit through it is an MM fit"
+        warn(f"{message}. A weight counts rows, so lower that one", RankWarning)
+
+
 class _Found(NamedTuple):
     """The constants of a fit. `basis` is the table's, and `even` suits the rows that were kept."""
 
@@ -154,11 +173,7 @@ def _search(data: Data, posed: Posed, settings: Settings, stopping: Stopping) ->
     def search(level: Tensor, *tensors: Tensor | None) -> _Found:
         given = problem.holding(*tensors)
         frame = survey(given, stopping, settings.seed)
-        if (short := frame.target[:, 0, 0] <= 0).any():
-            i, count = int(short.byte().argmax()), len(short)
-            place = np.unravel_index(i, posed.batch) if 1 < count == math.prod(posed.batch) else ()
-            member = f" in batch member {', '.join(map(str, place))}" if place else ""
-            raise _too_few(data, given.table.width, float(given.w[i].sum()), member)
+        _check_rows(data, posed.batch, given, frame.basis.rank)
         first, last, exact, r = find(frame, level, settings, stopping)
         poison, T, rank = 0 * r.sum(-1, keepdim=True), frame.rows.T, frame.basis.rank
         if derived:
