@@ -13,6 +13,7 @@ SPEED = [
     "training",
     "heads",
     "constraints",
+    "mm",
     "tall_l1",
     "tall",
     "cliffs",
