@@ -42,7 +42,7 @@ class CPU(Backend):
                 x, key, factor, m, int(parameter), span
             )
         if kind in ("srht", "hadamard"):
-            return _load("hadamard").srht(x, key if kind == "srht" else None, factor, m, span)
+            return _load("srht").srht(x, key if kind == "srht" else None, factor, m, span)
         out = _load("dense").dense(x * factor if transpose else x, key, kind, m, parameter, span)
         return out if transpose else out.mul_(factor)
 
