@@ -9,7 +9,7 @@ from .backends import backend_for
 from .losses import L1, L1L2, L2, Fair, Huber, Loss, Lp, PowerHuber
 from .losses.base import require_loss
 from .regression import regress, regress_mm
-from .sketches import SRHT, GaussianSketch, RandomRotation
+from .sketches import SRHT, GaussianSketch, RandomRotation, hadamard
 from .sketches.sparse import SparseSketch
 from .streaming import StreamingRegression
 
@@ -33,6 +33,7 @@ def precompile(losses: Iterable[Loss] | None = None) -> None:
             for kind in (SparseSketch, SRHT, GaussianSketch):
                 kind(8, seed=0)(table[:64].to(dtype))
                 kind(8, seed=0, dim=-1)(table[:64].to(dtype))
+            hadamard(table[:64].to(dtype), 0), hadamard(table[:64, 0].to(dtype))
             RandomRotation(64, seed=0)(table[:64, 0].to(dtype))
         for dtype in (torch.float32, torch.float64):
             A, b = table[:, :8].to(dtype), table[:, 8].to(dtype)

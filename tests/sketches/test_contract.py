@@ -222,6 +222,13 @@ def test_hadamard(n, device):
     assert gradcheck(ts.hadamard, [x[0, :, 0].requires_grad_()], fast_mode=True)
 
 
+@pytest.mark.parametrize(("n", "d"), [(16, 2), (32, 37), (256, 70)])
+def test_hadamard_of_strided_and_half_input(n, d):
+    H, x = torch.tensor(scipy.linalg.hadamard(n) / n**0.5), random(2, 2 * n, d + 3)[:, ::2, 3:]
+    close(ts.hadamard(x, 1), H @ x, 1e-13)
+    close(ts.hadamard(x.half(), 1), H @ x.half().double(), 2**-10)
+
+
 def test_long_hadamard_is_its_own_inverse(device):
     x = random(2**15, 3, device=device)
     close(ts.hadamard(ts.hadamard(x, 0).T.contiguous()).T, x, 1e-13)

@@ -32,17 +32,19 @@ class CPU(Backend):
     def multiply(self, matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Any:
         (kind, m, factor, parameter, stream), transpose = matrix, span.transpose
         key, x = root(int(seed), stream), x.resolve_neg()
+        if kind in ("rotation", "hadamard") and m < 16:  # Under one vector.
+            return super().multiply(matrix, x, seed, span)
         if kind == "rotation":
-            if m < 16:  # Under one vector.
-                return super().multiply(matrix, x, seed, span)
             return _load("rotation").rotate(x, key, transpose)
+        if kind == "hadamard":
+            return _load("hadamard").hadamard(x, factor)
         if kind in SPARSE:
             along = _load("sparse_lines").suits(x, m, int(parameter), span)
             return _load("sparse_lines" if along else "sparse").sparse(
                 x, key, factor, m, int(parameter), span
             )
-        if kind in ("srht", "hadamard"):
-            return _load("srht").srht(x, key if kind == "srht" else None, factor, m, span)
+        if kind == "srht":
+            return _load("srht").srht(x, key, factor, m, span)
         out = _load("dense").dense(x * factor if transpose else x, key, kind, m, parameter, span)
         return out if transpose else out.mul_(factor)
 

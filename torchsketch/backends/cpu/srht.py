@@ -69,10 +69,9 @@ def _signs(
     signs: Pointer, flips: Pointer, placed: Pointer, size: int, base: int, setup: Any
 ) -> None:
     """What multiplies a block's rows before its transform, and after it."""
-    key, factor, random = setup[3], setup[4], setup[5]
+    key, factor = setup[3], setup[4]
     for i in range(0, size, lanes(signs)):
-        value = zeros(signs) + factor
-        store(signs, i, with_sign(children(key, base + i, signs), value) if random else value)
+        store(signs, i, with_sign(children(key, base + i, signs), zeros(signs) + factor))
     for i in range(0, size, 8):
         store(flips, i, _flips(load_octet(placed, i), base, flips))
 
@@ -110,13 +109,14 @@ def _across(buffers: Any, shape: Any, strides: Any, setup: Any, start: int, stop
             base = origin + block * size
             low, high = max(offset - base, 0), min(offset + n - base, size)
             tall = member * strides[0] + (base - offset) * pitch + column
-            _signs(signs, flips, placed, size, base, setup)
+            if blocks > 1 or task == start:
+                _signs(signs, flips, placed, size, base, setup)
             for i in range(near if transpose else 0):
                 for c in range(i * slab, (i + 1) * slab, step):
                     _from_sums(work + c, chunk, flips + i, near, sums + c)
             for i0 in range(0, size, near):
                 inside, begin, end = work + (i0 >> bits) * chunk, max(low, i0), min(high, i0 + near)
-                done = 8 if end - begin == near and not transpose else 1
+                done = 8 if end - begin == near >= 8 and not transpose else 1
                 if done == 8:
                     for i in range(0, near, 8):
                         for c in range(0, slab, step):
@@ -132,7 +132,7 @@ def _across(buffers: Any, shape: Any, strides: Any, setup: Any, start: int, stop
                             value = load_first(x + (tall + i * pitch + c), width - c)
                             store(inside, (i - i0) * slab + c, value * signs[i])
                 count = near >> 3 if done == 8 else near
-                for i in range(done if begin < end else 0):
+                for i in range(done if begin < end and count > 1 else 0):
                     for c in range(0, slab, step):
                         # The next chunk arrives from memory while this one is worked on.
                         for k in range(count if done == 8 else 0):
@@ -188,7 +188,8 @@ def _down(buffers: Any, shape: Any, strides: Any, setup: Any, start: int, stop: 
             base = origin + block * size
             low, high = max(offset - base, 0), min(offset + n - base, size)
             whole = pitch == 1 and high - low == size
-            _signs(signs, flips, placed, size, base, setup)
+            if blocks > 1 or task == start:
+                _signs(signs, flips, placed, size, base, setup)
             for k in range(lines):
                 member, column, own = (first + k) // d, (first + k) % d, sums + k * size
                 tall = member * strides[0] + (base - offset) * pitch + column * strides[2]
@@ -212,28 +213,21 @@ def _down(buffers: Any, shape: Any, strides: Any, setup: Any, start: int, stop: 
 
 
 @functools.lru_cache(maxsize=16)
-def _rows(key: int | None, m: int, size: int) -> tuple[Buffer, Buffer]:
+def _rows(key: int, m: int, size: int) -> tuple[Buffer, Buffer]:
     """The sketch's row numbers, and the same with each at its place in a block."""
-    cpu = torch.device("cpu")
-    rows = buffer(
-        torch.arange(m, device=cpu) if key is None else generator.hadamard_rows(key, m, cpu)
-    )
+    rows = buffer(generator.hadamard_rows(key, m, torch.device("cpu")))
     placed = scratch(size, torch.int64, zero=True)
     placed[rows & (size - 1)] = rows
     return rows, placed
 
 
-def srht(x: Tensor, key: int | None, factor: float, m: int, span: Span) -> Tensor:
-    """As `portable.srht`, times `factor`. With no `key`: the first m rows, and no signs."""
+def srht(x: Tensor, key: int, factor: float, m: int, span: Span) -> Tensor:
+    """As `portable.srht`, times `factor`."""
     (batch, _, d), (n, offset, transpose, _), dtype = x.shape, span, at_least_single(x.dtype)
     tall, step = allocate((batch, n, d), dtype) if transpose else x, 64 // dtype.itemsize
     across = by_rows(tall) and (d >= step or m <= 2**16)  # Spare lanes take memory too.
-    size = (
-        1
-        << (
-            max(m, max(128, min(n // 8, 2048)) if across else max(16, min(n, 512))) - 1
-        ).bit_length()
-    )
+    least = max(min(n, 128), min(n // 8, 2048)) if across else min(n, 512)
+    size = 1 << (max(m, least, 16) - 1).bit_length()
     if across:
         # As wide a slab as keeps the block in the second-level cache.
         share = step * max(1, min(8, 1 << ((d - 1) // step).bit_length(), 8192 // size))
@@ -247,8 +241,7 @@ def srht(x: Tensor, key: int | None, factor: float, m: int, span: Span) -> Tenso
         (buffer(x), buffer(out), *_rows(key, m, size)),
         (batch, n, d, parts, size, share),
     )
-    signs = 0 if key is None else generator.subkey(key, 0)
-    setup = offset, m, transpose, signs, factor, key is not None
+    setup = offset, m, transpose, generator.subkey(key, 0), factor
     run, sizes = (_across, [block] * 2) if across else (_down, [block, block * share, size])
 
     def task(start: int, stop: int) -> None:
