@@ -13,19 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backends.tolerances import DEPTH, FAR, SOFT
 from ..losses.piecewise import Linear
 from ..problem.basis import cholesky_solve, definite_factor, identity, orthonormalise
 from ..problem.problem import Problem
 from ..problem.solution import Solution, Stopping
 from .driver import Numbers, iterate, row_sum, to_device, to_host
-
-FAR = 1e40
-"""Stands for infinity, in units of the start's residuals and duals."""
-SOFT = 1e-4
-"""An equality's compliance over the rest of the problem's, and so what a step leaves of its
-error. Any less would cost their sum its digits."""
-DEPTH = 1e-14
-"""How far the barrier falls."""
 
 
 class _Rows(NamedTuple):

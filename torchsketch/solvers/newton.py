@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from .._shards import LOCAL
+from ..backends.tolerances import NEAR_TIP
 from ..losses.form import Form
 from ..losses.smooth import Norm
 from ..problem.basis import cholesky_solve, definite_factor
@@ -30,8 +31,6 @@ _norm = partial(torch.linalg.vector_norm, dim=-1, keepdim=True)
 PATIENCE = 30
 """The most iterations past `tol`, for the coefficients to settle."""
 TRIALS = 3
-NEAR_TIP = 1e-6
-"""A norm within sides that has fallen to this share of its start is left to the last step."""
 
 
 class DenseSpace(NamedTuple):

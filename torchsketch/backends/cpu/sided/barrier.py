@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from ...tolerances import DEPTH, FAR, SOFT
 from ..jit.compiler import routine
 from ..jit.simd import largest, load, store, total, where, zeros
 from ..linalg import add, add_gram, cholesky, cholesky_solve, dot, fill, multiply
@@ -10,7 +11,6 @@ from . import model as the
 from .face import from_barrier, settle
 from .model import Model, descent, gather, matrix, short, take_away, vector
 
-FAR, SOFT, DEPTH = 1e40, 1e-4, 1e-14
 PIVOTS = 24
 """Near ties are past the normal equations' digits, so a linear loss ends with simplex steps."""
 

@@ -7,6 +7,7 @@ the model's size over the objective's, by which the rows' forces are to be divid
 import math
 from typing import Any
 
+from ...tolerances import NEAR_TIP
 from ..interior_point import typical
 from ..jit.compiler import routine
 from ..jit.tracing import Pointer
@@ -18,7 +19,6 @@ from .barrier import barrier
 from .face import NOISE, settle
 from .model import Model, load_blocks, matrix, outside, short, symmetric, vector
 
-NEAR_TIP = 1e-6
 GUESSES = 8
 """Faces to try, each revised from the last, before the barrier method."""
 
