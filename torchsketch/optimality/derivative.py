@@ -25,6 +25,9 @@ from ..problem.sides import Sides
 from ..problem.solution import Solution
 from .conditions import Conditions, Shortcuts
 
+_CONSTANTS = 8
+"""How many of a solution's tensors follow the problem's among the inputs of `_Optimum`."""
+
 
 def _to_sides(
     face: Conditions, grad: Tensor, v: Tensor, force: Tensor, needed: Sequence[bool]
@@ -34,8 +37,9 @@ def _to_sides(
     assert sides is not None
     if any(needed[:2]):
         left = (grad - face.imbalance(force, -v))[..., :d]
-        low, high = (False if end is None else x[..., :d] == end[:, None] for end in sides[:2])
-        upper = high & ((face.pull(face.score, x)[..., :d] > 0) | (low ^ True))
+        never = x.new_zeros((), dtype=torch.bool)
+        low, high = (never if end is None else x[..., :d] == end[:, None] for end in sides[:2])
+        upper = high & ((face.pull(face.score, x)[..., :d] > 0) | ~low)
         out = Sides((left * (low & ~upper)).sum(1), (left * upper).sum(1))
     if needed[2]:
         out = out._replace(l1=-(face.signs * v).sum((1, 2))[:, None])
@@ -68,7 +72,7 @@ def _gradients(face: Conditions, grad: Tensor, needed: Sequence[bool]) -> list[T
         None,
     ]
     to_G = None
-    if values or (face.q and needed[9]):
+    if values or (face.q and needed[6 + Sides._fields.index("G")]):
         y = face.score
         if refine or face.found.held is not None:
             y = y - face.solve(face.pull(y, x))[2]
@@ -128,7 +132,7 @@ class _Optimum(torch.autograd.Function):
             found = _gradients(face, grad, ctx.needs_input_grad[2:])
         if face.known.first_order:
             found = [g if g is None else _Final.apply(g, face.found.x) for g in found]  # type: ignore[no-untyped-call]
-        return None, None, *found, *[None] * 8
+        return None, None, *found, *[None] * _CONSTANTS
 
     @staticmethod
     def jvp(ctx: Any, _: Any, __: Any, *tangents: Tensor | None) -> Tensor:
@@ -140,7 +144,7 @@ class _Optimum(torch.autograd.Function):
             _Final.backward(ctx)
 
         def paired(grad: Tensor) -> Tensor:
-            pairs = zip(_gradients(face, grad, needed), tangents[:-8], strict=True)
+            pairs = zip(_gradients(face, grad, needed), tangents[:-_CONSTANTS], strict=True)
             given = [(g, t) for g, t in pairs if g is not None and t is not None]
             return torch.stack([(g * t).sum().to(grad.dtype) for g, t in given]).sum()
 
@@ -168,8 +172,8 @@ def differentiable(problem: Problem, found: Solution, known: Shortcuts) -> Tenso
 
     def rebuild(x: Tensor, *tensors: Any) -> Conditions:
         """The graph keeps tensors only where checkpointing and `torch.func` can see them."""
-        solution = Solution(x, *tensors[-8:-1])._replace(multipliers=tensors[-1])
-        return Conditions(shell.holding(*tensors[:-8]), solution, known)
+        solution = Solution(x, *tensors[-_CONSTANTS:-1])._replace(multipliers=tensors[-1])
+        return Conditions(shell.holding(*tensors[:-_CONSTANTS]), solution, known)
 
     dual = None if found.held is None or known.vertex else found.dual
     function: Any = _Optimum if tracked() else _Plain
