@@ -133,10 +133,11 @@ def reduce(
 
     def rank(*tensors: Tensor | None) -> list[Tensor]:
         """The small table's, where a solution has only that of its face."""
-        given = small.holding(*tensors)
+        given, each = small.holding(*tensors), len(small.b) // len(problem.b)
+        if given.penalised:
+            return [given.w.new_full((len(given.w) // each,), given.table.width, dtype=torch.int64)]
         found = exact_basis(given.table, (given.w > 0).double(), inner).rank
-        found = found.view(-1, len(small.b) // len(problem.b)).amin(1)
-        return [torch.full_like(found, given.table.width) if given.penalised else found]
+        return [found.view(-1, each).amin(1)]
 
     def lift(found: Solution) -> Solution:
         found = found.regrouped(problem.b.shape[1]) if isinstance(sketch, Coreset) else found

@@ -11,6 +11,7 @@ from .._shards import LOCAL
 from .._transforms import eager, exact_arithmetic
 from ..backends import backend_for
 from ..losses import L2, Loss
+from ..problem.problem import Problem
 from ..problem.sides import Infeasible
 from ..problem.solution import Progress
 from ..reductions.sketch import reduce
@@ -117,6 +118,12 @@ def _steps(data: Data, batch: tuple[int, ...], options: Options) -> Fit:
         return _fit(data, pose(data, options, batch, LOCAL), options, False)
 
 
+def _repeatable(problem: Problem, options: Options) -> bool:
+    """Only a direct solve is cheap to finish a second time."""
+    indirect = options.conic or options.sides or problem.table.shards.group is not None
+    return not (indirect or options.progress or strategy.is_tall(problem))
+
+
 def _fit(data: Data, posed: Posed, options: Options, whole: bool) -> Fit:
     """Failures are reported only for the `whole` of the caller's data."""
     problem, stopping = posed.problem, options.stopping(data.dtype, data.precision)
@@ -128,13 +135,7 @@ def _fit(data: Data, posed: Posed, options: Options, whole: bool) -> Fit:
     with exact_arithmetic(data.b.device):
         try:
             small, lift, inner = reduce(problem, options.sketch, posed.weights, optimise, stopping)
-            # Only a direct solve is cheap to finish a second time.
-            indirect = (
-                small is not problem or options.conic or problem.table.shards.group is not None
-            )
-            repeatable = not (
-                indirect or options.sides or options.progress or strategy.is_tall(problem)
-            )
-            return assuming(_remote(problem.b) if repeatable else None, finish)
+            remote = _remote(problem.b) if small is problem else None
+            return assuming(remote if remote and _repeatable(problem, options) else None, finish)
         except Infeasible:
             refuse(problem.sides, posed.batch)
