@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torchsketch as ts
 from tests.checker import Judge
+from tests.gpu.counting import counting
 from tests.reference import LOSSES, all_close, table
 from tests.sketches.test_contract import SKETCHES
 from torchsketch import _inputs
@@ -28,18 +28,6 @@ class Operations(TorchDispatchMode):
         leaves = [leaf for leaf in tree_leaves(out) if isinstance(leaf, torch.Tensor)]
         self.wide += [self.names[-1] for leaf in leaves if leaf.dtype == torch.float64]
         return out
-
-
-class HostReads(TorchFunctionMode):
-    READS = ("item", "tolist", "numpy", "nonzero", "__bool__", "__int__", "__float__", "__index__")
-
-    def __init__(self):
-        super().__init__()
-        self.names = []
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        self.names += [func.__name__] * (func.__name__ in self.READS)
-        return func(*args, **(kwargs or {}))
 
 
 def workload(A, b, backward=True):
@@ -160,17 +148,17 @@ def test_sketches_and_scores_need_no_float64_or_lstsq():
 @pytest.mark.parametrize("name", SKETCHES)
 def test_sketches_read_nothing_back(name):
     sketch, A = SKETCHES[name](), torch.randn(500, 3)
-    with HostReads() as reads:
+    with counting() as count:
         sketch.adjoint(sketch(A), 500)
-    assert reads.names == []
+    assert count.reads == []
 
 
 @pytest.mark.parametrize("name", LOSSES)
 def test_one_host_read_an_iteration(name):
     A, b = table(100, 4, (16,))
-    with HostReads() as reads:
+    with counting() as count:
         fit = ts.regress(A, b, LOSSES[name][0])
-    assert len(reads.names) <= fit.iterations.max() + 7 and "numpy" not in reads.names
+    assert len(count.reads) <= fit.iterations.max() + 7 and "numpy" not in count.reads
 
 
 class Unrepeatable(TorchDispatchMode):
