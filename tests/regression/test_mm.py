@@ -302,7 +302,9 @@ def test_a_far_row_on_the_fit_keeps_its_gradient():
     A, b = corrupt(100, 3)
     A[-1], b[-1] = 1e6, 3e6
     assert ts.regress_mm(A, b).row_weights[-1] > 0.99
-    assert gradcheck(lambda b: ts.regress_mm(A, b).coef, [b.requires_grad_()], 1e-4, fast_mode=True)
+    assert gradcheck(
+        lambda b: ts.regress_mm(A, b).coef, [b.requires_grad_()], eps=1e-4, fast_mode=True
+    )
 
 
 def test_frames_and_saved_state():
