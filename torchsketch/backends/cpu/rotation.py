@@ -27,13 +27,13 @@ def _negated(words: Pointer, i: Any, vector: Vector) -> Vector:
 
 
 def _read(ends: Any, i: Any) -> Vector:
-    line, before, _, _, upcoming = ends
+    line, _, before, _, _, upcoming = ends
     prefetch(upcoming + i)
     return _negated(before, i, load(line, i))
 
 
 def _write(ends: Any, i: Any, vector: Vector) -> None:
-    line, _, after, scale, _ = ends
+    _, line, _, after, scale, _ = ends
     store(line, i, _negated(after, i, vector * scale))
 
 
@@ -89,21 +89,23 @@ def _rotate(buffers: Any, given: Any, start: int, stop: int) -> None:
             store(words, j * each + i, children(child(key, j), i, words))
     for row in range(start, stop):
         source, line = x + row * pitch, out + row * n
-        for i in range(0, n, lanes(x)):
-            store_first(line + i, n - i, load_first(source + i, n - i))
         for k in range(count):
-            first, apart, before, after = (
-                plan[4 * k],
-                plan[4 * k + 1],
-                plan[4 * k + 2],
-                plan[4 * k + 3],
-            )
-            if apart and k % 2 == 0:
-                _deal(line, dealt, n)
-            # The next line's input, and then its output, are fetched meanwhile.
+            first, apart = plan[4 * k], plan[4 * k + 1]
+            before, after = words + plan[4 * k + 2] * each, words + plan[4 * k + 3] * each
             place = (dealt if apart else line) + first
+            # The next line's input, and then its output, are fetched meanwhile.
             upcoming = (line + n if k >= 2 else _as_type(source + pitch, line)) + first
-            _step((place, words + before * each, words + after * each, scale, upcoming), work, size)
+            inside = place if (n | first) % lanes(x) == 0 else work  # In place, if it is aligned.
+            if k == 0 and apart:
+                _deal(source, dealt, n)
+            elif k == 2 and apart:
+                _deal(line, dealt, n)
+            if k > 0 or apart:
+                _step((place, place, before, after, scale, upcoming), inside, size)
+            else:
+                _step((source, place, before, after, scale, upcoming), inside, size)
+                for i in range(size, n, lanes(x)):
+                    store_first(line + i, n - i, load_first(source + i, n - i))
             if apart and k % 2 == 1:
                 _collect(dealt, line, n)
 

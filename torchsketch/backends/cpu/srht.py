@@ -6,6 +6,7 @@ distinct mod size, so blocks are summed whole, in that order, and the rows are p
 """
 
 import functools
+import threading
 from typing import Any
 
 import torch
@@ -33,7 +34,7 @@ from .jit.simd import (
 )
 from .jit.threads import parallel
 from .jit.tracing import Pointer, Vector, traced
-from .tiling import add_parts, by_rows, partial_sums, row_parts
+from .tiling import add_parts, by_rows, row_parts
 
 
 @traced
@@ -236,7 +237,7 @@ def srht(x: Tensor, key: int, factor: float, m: int, span: Span) -> Tensor:
         share = max(1, min(32, 2**16 // size, batch * d // (1 if n >= 256 * m else 8)))
         tasks, block = -(-batch * d // share), size
     parts = min(row_parts(tasks, n, 1 if transpose else m), -(-n // size))
-    x, out = (x.contiguous(), tall) if transpose else (x, partial_sums(x, parts, m))
+    x, out = (x.contiguous(), tall) if transpose else (x, allocate((parts, batch, m, d), dtype))
     buffers, shape = (
         (buffer(x), buffer(out), *_rows(key, m, size)),
         (batch, n, d, parts, size, share),
@@ -244,9 +245,13 @@ def srht(x: Tensor, key: int, factor: float, m: int, span: Span) -> Tensor:
     setup = offset, m, transpose, generator.subkey(key, 0), factor
     run, sizes = (_across, [block] * 2) if across else (_down, [block, block * share, size])
 
+    @functools.cache
+    def space(thread: int) -> tuple[Buffer, ...]:
+        """Fresh pages for each task would cost a tenth of the time."""
+        return tuple(scratch(count, dtype) for count in (*sizes, size, size))
+
     def task(start: int, stop: int) -> None:
-        work = tuple(scratch(count, dtype) for count in (*sizes, size, size))
-        run(buffers + work, shape, tall.stride(), setup, start, stop)
+        run(buffers + space(threading.get_ident()), shape, tall.stride(), setup, start, stop)
 
     parallel(task, tasks * parts, batch * d * (n + m))
     return out if transpose else add_parts(out)
