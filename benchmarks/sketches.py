@@ -1,15 +1,17 @@
 """Sketches against their peers, and against the time to read or write their input."""
 
+from functools import partial
+
 import fht_cpu
 import scipy.linalg
 import torch
 
 import torchsketch as ts
-from benchmarks.measure import compare, comparison_header, extra_memory, timed
+from benchmarks.measure import compare, comparison_header, extra_memory, interleaved, timed
 
 
 def fht_srht(A, m):
-    """The time of an SRHT through fht-cpu, along the contiguous axis, where it is fastest.
+    """An SRHT through fht-cpu, along the contiguous axis, where it is fastest.
 
     Its layout, signs, rows and workspace are all made beforehand.
     """
@@ -22,7 +24,7 @@ def fht_srht(A, m):
         fht_cpu.fht(work.numpy())
         return work.index_select(1, rows)
 
-    return timed(apply)[0]
+    return apply
 
 
 def run(device):
@@ -32,15 +34,16 @@ def run(device):
     peers = {
         "CountSketch": (
             "SciPy",
-            timed(lambda: scipy.linalg.clarkson_woodruff_transform(host.numpy(), 2048))[0],
+            partial(scipy.linalg.clarkson_woodruff_transform, host.numpy(), 2048),
         ),
         "SRHT": ("fht-cpu", fht_srht(host.T.contiguous(), 2048)),
     }
     for name, sketch in ("CountSketch", ts.SparseSketch(2048, 1)), ("SRHT", ts.SRHT(2048)):
-        ours, read = timed(lambda S=sketch: S(A))[0], timed(A.sum)[0]
+        peer, call = peers[name]
+        ours, theirs, read = interleaved([partial(sketch, A), call, A.sum], budget=0.4)
         memory = extra_memory(lambda S=sketch: S(A), device) / A.nbytes
         note = f"{ours / read:.2f} reads of the input; extra memory {memory:.1%} of it"
-        compare(f"{name}, 2^20 x 64 to 2048", ours, *peers[name], note)
+        compare(f"{name}, 2^20 x 64 to 2048", ours, peer, theirs, note)
         leaf = A.detach().requires_grad_()
         out = sketch(leaf)
         ours = timed(lambda y=out, x=leaf: torch.autograd.grad(y, x, upstream, retain_graph=True))[
@@ -58,7 +61,7 @@ def run(device):
     ours, work = timed(lambda: layer(features))[0], "SRHT feature layer, 4096 x 4096 to 512"
     with torch.no_grad():
         compare(work, ours, "`nn.Linear`", timed(lambda: linear(features))[0])
-    compare(work, ours, "fht-cpu", fht_srht(x, 512))
+    compare(work, ours, "fht-cpu", timed(fht_srht(x, 512))[0])
 
     A = A[: 2**16]
     block = A.new_empty(512, 2048)  # Generating by blocks is torch's faster way.
