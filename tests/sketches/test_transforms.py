@@ -22,13 +22,15 @@ def test_compiles_whole_and_follows_resampling(name):
 
 
 def test_compiles_with_inductor():
-    model = torch.nn.Sequential(ts.SRHT(8, dim=-1), torch.nn.Tanh())
-    x = torch.randn(5, 32)
-    close(
-        torch.compile(lambda x: model(ts.hadamard(x)), fullgraph=True)(x),
-        model(ts.hadamard(x)),
-        1e-5,
-    )
+    learned, x = ts.LearnedSketch(16, 32, 2, dim=-1), torch.randn(5, 32)
+    model = torch.nn.Sequential(ts.RandomRotation(32), learned, ts.SRHT(8, dim=-1), torch.nn.Tanh())
+
+    def call(x):
+        return model(ts.hadamard(x))
+
+    found, expected = torch.compile(call, fullgraph=True)(x), call(x)
+    close(found, expected, 1e-5)
+    close(*(torch.autograd.grad(y.sum(), learned.values)[0] for y in (found, expected)), 1e-5)
 
 
 @every
@@ -62,6 +64,17 @@ def test_an_ensemble_of_seeds():
     buffers = torch.func.stack_module_state(sketches)[1]
     out = torch.vmap(lambda state: torch.func.functional_call(sketches[0], state, A))(buffers)
     close(out, torch.stack([sketch(A) for sketch in sketches]))
+
+
+def test_an_ensemble_of_learned_sketches():
+    sketches, A = [ts.LearnedSketch(4, 10) for _ in range(3)], torch.randn(10, 2)
+    state = torch.func.stack_module_state(sketches)
+
+    def size(values, seed):
+        return torch.func.functional_call(sketches[0], (values, seed), A).square().sum()
+
+    each = [torch.autograd.grad(S(A).square().sum(), S.values)[0] for S in sketches]
+    close(torch.vmap(torch.func.grad(size))(*state)["values"], torch.stack(each), 1e-5)
 
 
 @every

@@ -1,4 +1,4 @@
-"""The autograd pair behind every sketch, and the custom operator that compilers see instead."""
+"""The autograd pair behind every sketch, and the custom operators that compilers see instead."""
 
 from typing import Any, cast
 
@@ -8,7 +8,8 @@ from torch import Tensor
 from .._inputs import at_least_single
 from .._transforms import memoryless, recording, tracked, transforming
 from ..backends import Matrix, Span, multiply
-from ..backends.portable.sketches import entries
+from ..backends.generator import root
+from ..backends.portable.sketches import placements
 
 _SCHEMA = (
     "(Tensor x, Tensor seed, Tensor? scale, str kind, int m, float factor, float parameter, "
@@ -35,7 +36,10 @@ def _scale_gradient(
 ) -> Tensor:
     """That of the sum of short * (S @ tall), in a sparse or learned S's scale."""
     found, pieces = [], 1 if torch.compiler.is_compiling() else 1 + tall.numel() // 2**20
-    for rows, signs in entries(matrix, seed, span._replace(scale=None), tall):
+    given = matrix.m, int(matrix.parameter), matrix.stream, span.n, span.offset
+    for rows, signs in zip(
+        *torch.ops.torchsketch.places(seed.to(tall.device), *given), strict=True
+    ):
         pairs = zip(tall.chunk(pieces, 1), rows.chunk(pieces), strict=True)
         dots = torch.cat([(part * short.index_select(1, at)).sum((0, 2)) for part, at in pairs])
         found.append(dots if matrix.kind == "learned" else dots * signs)
@@ -137,6 +141,26 @@ def _vmap(info: Any, dims: Any, x: Tensor, seed: Tensor, scale: Tensor | None, *
     return _batched(info.batch_size, dims, x, seed, scale, Matrix(*args[:5]), *args[5:])
 
 
+def _places(seed: Tensor, m: int, nnz: int, stream: int, n: int, offset: int) -> Any:
+    """A sparse matrix's rows and signs, (nnz, n).
+
+    It is an operator so that compilers keep out: the hash overflows, which is undefined in C++.
+    """
+    index = torch.arange(n, device=seed.device) + offset
+    found = placements(root(seed, stream), index, m, nnz, torch.int8)
+    return tuple(torch.stack(parts) for parts in zip(*found, strict=True))
+
+
+def _places_shape(seed: Tensor, m: int, nnz: int, stream: int, n: int, offset: int) -> Any:
+    return seed.new_empty(nnz, n), seed.new_empty(nnz, n, dtype=torch.int8)
+
+
+torch.library.define(
+    "torchsketch::places",
+    "(Tensor seed, int m, int nnz, int stream, SymInt n, SymInt offset) -> (Tensor, Tensor)",
+)
+torch.library.impl("torchsketch::places", "default", _places)
+torch.library.register_fake("torchsketch::places", _places_shape)
 torch.library.define("torchsketch::product", _SCHEMA)
 torch.library.impl("torchsketch::product", "default", _run)
 torch.library.register_fake("torchsketch::product", _shape)
