@@ -93,10 +93,10 @@ def test_a_hundred_problems_with_30_percent_wrong():
     assert fit.converged.all() and (fit.coef - 1).abs().max() < 0.05  # Eight deviations.
 
 
-def test_many_columns_with_wrong_targets():
-    A, b = corrupt(600, 40, share=0)
-    b[:180] = 30
-    close(ts.regress_mm(A, b, intercept=True).coef, torch.ones(40), 0.05)
+def test_so_many_columns_that_no_subset_is_clean():
+    A, b = corrupt(200, 20, (8,), share=0)
+    A[:, :60] = 30 * torch.randn(8, 60, 20)
+    close(ts.regress_mm(A, b, intercept=True).coef, torch.ones(8, 20), 0.1)
 
 
 @pytest.mark.parametrize("efficiency", [0.85, 0.95])
