@@ -11,7 +11,8 @@ from .losses import L1, L2, Huber, Loss, Orlicz
 from .losses.smooth import Norm
 from .problem.solution import Progress
 from .regression import Fit, MMFit, regress
-from .regression.mm import Search, mm_options, regress_mm
+from .regression.mm import regress_mm
+from .regression.mm_options import Search, mm_options
 from .regression.options import Constraints, Options
 from .sampling import Coreset
 from .sketches import Sketch

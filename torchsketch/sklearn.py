@@ -24,7 +24,8 @@ from ._labels import Names, by_name, check_row_order, column_names
 from .losses import L1, Loss
 from .regression.api import run
 from .regression.fit import Fit
-from .regression.mm import Search, mm_options, run_mm
+from .regression.mm import run_mm
+from .regression.mm_options import Search, mm_options
 from .regression.options import Constraints, Options
 from .sampling import Coreset
 from .sketches import Sketch

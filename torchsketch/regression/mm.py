@@ -1,18 +1,13 @@
 """`regress_mm`: a fit that resists outliers in A as well as in b."""
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _inputs
-from .._errors import RankWarning, warn
 from .._inputs import Array
 from .._transforms import deferred, eager, exact_arithmetic, opaque, tracked
-from ..losses import L2, bisquare
 from ..losses.bisquare import BREAKDOWN, Bisquare, moments, pieces, squared
 from ..optimality.conditions import Shortcuts
 from ..optimality.derivative import differentiable
@@ -24,12 +19,12 @@ from ..solvers.resistant import descent
 from ..solvers.resistant.frame import survey
 from ..solvers.resistant.search import Settings, find
 from .fit import Fit, MMFit
+from .mm_options import Search, check_rows, mm_options, too_few
 from .options import Options
 from .reading import Data, Posed, admit, pose
 from .result import blank_fit, report, review
 
 MAX_ITER = 500
-_READING = L2()
 
 
 @eager
@@ -81,65 +76,6 @@ def regress_mm(
     return run_mm(A, b, weights, options, Search(efficiency, seed, subsets))
 
 
-def mm_options(
-    intercept: bool, tol: Any, max_iter: Any, check_finite: bool, progress: Any
-) -> Options:
-    """The options that `regress` has too. Their loss only sets how the data is read."""
-    stop = {"tol": tol, "max_iter": max_iter, "check_finite": check_finite, "progress": progress}
-    return Options(_READING, intercept=intercept, **stop)
-
-
-class Search(NamedTuple):
-    """The options that only an MM fit has."""
-
-    efficiency: float
-    seed: int | None
-    subsets: int | None
-
-    def checked(self) -> "Search":
-        if not 0.3 <= (efficiency := _inputs.real("efficiency", self.efficiency, -math.inf)) < 1:
-            raise ValueError(
-                f"efficiency must be at least 0.3 and under 1, got {self.efficiency!r}"
-            )
-        subsets = self.subsets
-        subsets = subsets if subsets is None else _inputs.integer("subsets", subsets, 1, 2**20)
-        return Search(efficiency, _inputs.seed_or_draw(self.seed), subsets)
-
-    def settings(self, data: Data, width: int) -> Settings:
-        """With half the rows wrong, up to five terms leave at least 15 clean subsets on average."""
-        assert self.seed is not None
-        subsets = self.subsets or min(500, 25 << min(width, 5))
-        types = (_inputs.at_least_single(t) for t in (data.precision, data.b.dtype))
-        eps = max(torch.finfo(t).eps for t in types)
-        return Settings(bisquare.tuning(self.efficiency), self.seed, subsets, eps)
-
-
-def _too_few(data: Data, terms: int, rows: float, member: str = "") -> ValueError:
-    has = f"A has {rows:g}" if data.weights is None else f"the weights add up to {rows:g}"
-    note = "" if data.weights is None else ". A weight counts rows, so scale small weights up"
-    return ValueError(
-        f"an MM fit of {terms} terms needs at least {terms + 1} rows, but {has}{member}{note}"
-    )
-
-
-def _check_rows(data: Data, batch: tuple[int, ...], problem: Problem, rank: Tensor) -> None:
-    """Raise if a table has no row to spare, and warn if its weights undo its resistance."""
-    mass = problem.w.sum(1)
-    if (short := mass <= rank).any():
-        i = int(short.byte().argmax())
-        place = np.unravel_index(i, batch) if 1 < len(mass) == math.prod(batch) else ()
-        member = f" in batch member {', '.join(map(str, place))}" if place else ""
-        raise _too_few(data, problem.table.width, float(mass[i]), member)
-    if data.weights is None:
-        return
-    if ((mass < 2 * rank) & (2 * mass < (problem.w > 0).sum(1))).any():
-        message = "the weights add up to under two rows for each term, so few outliers are resisted"
-        warn(f"{message}. A weight counts rows, so scale small weights up", RankWarning)
-    if ((2 * problem.w.amax(1) > mass) & (rank > 1)).any():
-        message = "one row has over half of the weight, so any fit through it is an MM fit"
-        warn(f"{message}. A weight counts rows, so lower that one", RankWarning)
-
-
 class _Found(NamedTuple):
     """The constants of a fit. `basis` is the table's, and `even` suits the rows that were kept."""
 
@@ -173,7 +109,7 @@ def _search(data: Data, posed: Posed, settings: Settings, stopping: Stopping) ->
     def search(level: Tensor, *tensors: Tensor | None) -> _Found:
         given = problem.holding(*tensors)
         frame = survey(given, stopping, settings.seed)
-        _check_rows(data, posed.batch, given, frame.basis.rank)
+        check_rows(data, posed.batch, given, frame.basis.rank)
         first, last, exact, r = find(frame, level, settings, stopping)
         poison, T, rank = 0 * r.sum(-1, keepdim=True), frame.rows.T, frame.basis.rank
         if derived:
@@ -252,7 +188,7 @@ def run_mm(A: Array, b: Array, weights: Array, options: Options, search: Search)
             blank, blank.objective, blank.objective[..., None].expand(*blank.gap.shape, n)
         )
     if width > max(n, 256):  # Its rank would take d x d arrays to find.
-        raise _too_few(replace(data, weights=None), width, n)
+        raise too_few(replace(data, weights=None), width, n)
     stopping = options.stopping(data.dtype, data.precision)
     stopping = replace(stopping, max_iter=options.max_iter or MAX_ITER)
     settings = search.settings(data, width)
