@@ -195,10 +195,8 @@ class Sketch(Seeded):
 
         Each leaf has the float type of its model, and is on y's device.
         """
-        models, y = (
-            leaves.read("like", like, batch_dims),
-            _inputs.floating(_inputs.as_tensor("y", y)),
-        )
+        models = leaves.read("like", like, batch_dims)
+        y = _inputs.floating(_inputs.as_tensor("y", y))
         self.require_length("each member of like", n := sum(models.sizes))
         if tuple(y.shape) != (shape := (*models.batch, self.m or n)):
             raise ValueError(
