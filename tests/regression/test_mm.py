@@ -242,12 +242,28 @@ def test_scales_and_offsets(path):
     close(ts.regress_mm(A.float(), b.float() + 2000, intercept=True).scale, fit.scale, 2e-3)
 
 
-def test_half_types_do_not_fit_their_rounding():
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("far", [0, 3000])
+def test_half_types_fit_neither_their_rounding_nor_a_far_rows(intercept, far):
     A, b = corrupt(200, 3)
-    features = (A @ torch.randn(3, 6).double()).bfloat16()
+    mixing = torch.randn(3, 6).double()
+    features = (A @ mixing + far * (torch.arange(200) < 40)[:, None] * mixing[0]).bfloat16()
     with torch.autocast("cpu"):
-        fit = ts.regress_mm(features, b.bfloat16())
-    assert fit.coef.dtype == torch.bfloat16 and fit.coef.abs().max() < 3 and 0.1 < fit.scale < 0.2
+        fit = ts.regress_mm(features.requires_grad_(), b.bfloat16(), intercept)
+    fit.coef.sum().backward()
+    assert fit.coef.dtype == torch.bfloat16 and features.grad.abs().max() < 1
+    close(fit.coef, mixing.pinverse().sum(1), 0.05)
+
+
+def test_dependent_columns_beside_huge_outliers():
+    A, b = corrupt(100, 2)
+    A[:20] = 1e30
+
+    def coef(A):
+        return ts.regress_mm(A[:, [0, 1, 1]], b, intercept=True).coef
+
+    close(coef(A.requires_grad_()), [1, 0.5, 0.5], 0.05)
+    assert gradcheck(coef, [A], fast_mode=True)
 
 
 def test_one_bad_member(path):

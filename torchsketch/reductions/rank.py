@@ -14,14 +14,15 @@ HEAVY = 1e3
 """A row that outweighs n others by this times n is held by them at no leverage seen in practice."""
 
 
-def denoised(problem: Problem, stopping: Stopping) -> Problem:
+def denoised(problem: Problem, stopping: Stopping, live: Tensor | None = None) -> Problem:
     """With each column that depends on others but for rounding made to depend on them exactly.
 
     The table changes by no more than its rounding, and so ignores changes that would add rank.
+    `live` (G, n) scales the rows for that decision; by default, all that have weight count alike.
     """
 
-    def find(values: Tensor, shift: Tensor | None, w: Tensor) -> list[Tensor | None]:
-        S, V, scale, noise = spectrum(problem.table.holding(values, shift), w, stopping)
+    def find(values: Tensor, shift: Tensor | None, live: Tensor) -> list[Tensor | None]:
+        S, V, scale, noise = spectrum(problem.table.holding(values, shift), live, stopping)
         exact = Stopping(stopping.tol).rank_tol(problem.table.all_rows, V.shape[2], V.dtype)
         noisy = ((exact < S) & (noise >= S)).any(1)
         if not noisy.any():
@@ -35,11 +36,14 @@ def denoised(problem: Problem, stopping: Stopping) -> Problem:
         return [change, basis.T * kept_columns(basis.T, basis.rank) / scale[..., None]]
 
     table, shards = problem.table, problem.table.shards
-    change, T = opaque(find, table.values, table.shift, problem.w)
+    live = (problem.w > 0).to(problem.w.dtype) if live is None else live
+    change, T = opaque(find, table.values, table.shift, live)
     if change is None:
         return problem
-    noise, Q = (A := table.block()) @ change, A.detach() @ T * (problem.w > 0)[..., None]
-    inside = Q @ shards.share(shards.total(Q.mT @ noise))  # That part of a change is no noise.
+    noise, Q = (A := table.block()) @ change, A.detach() @ T
+    # The part of a change that lies in the span is no noise.
+    along = shards.share(shards.total((Q * live[..., None] ** 2).mT @ noise))
+    inside = Q * (live > 0)[..., None] @ along
     A = with_value((A - noise).detach(), A - noise + inside)
     return problem._replace(table=Table(A, A.dtype, shift=table.shift, shards=shards))
 

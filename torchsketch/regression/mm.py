@@ -16,7 +16,7 @@ from ..problem.problem import Problem
 from ..problem.solution import Progress, Solution, Stopping
 from ..reductions.rank import denoised
 from ..solvers.resistant import descent
-from ..solvers.resistant.frame import survey
+from ..solvers.resistant.frame import shortening, survey
 from ..solvers.resistant.search import Settings, find
 from .fit import Fit, MMFit
 from .mm_options import Search, check_rows, mm_options, too_few
@@ -77,7 +77,10 @@ def regress_mm(
 
 
 class _Found(NamedTuple):
-    """The constants of a fit. `basis` is the table's, and `even` suits the rows that were kept."""
+    """The constants of a fit. `rough` and `width` are the S-step's x and theta.
+
+    `basis` is the table's, and `even` suits the rows that were kept.
+    """
 
     shift: Tensor | None
     rough: Tensor
@@ -118,21 +121,21 @@ def _search(data: Data, posed: Posed, settings: Settings, stopping: Stopping) ->
             T = torch.linalg.solve_triangular(L.mT, T, upper=True, left=False)
         miss = torch.maximum(first.miss, last.miss) + poison
         weights = _row_weights(r, given.w, last.theta + poison, exact, data.dtype)
-        points = (
-            first.x,
-            last.x + poison,
-            first.theta + poison,
-            last.theta,
-            exact,
-            miss,
-            last.iterations,
-        )
-        return _Found(
-            frame.rows.table.shift, *points, weights, frame.basis.T, T, rank, int(rank.min())
-        )
+        coefs, widths = (first.x, last.x + poison), (first.theta + poison, last.theta)
+        bases: Any = frame.basis.T, T, rank, int(rank.min())
+        shift = frame.rows.table.shift
+        return _Found(shift, *coefs, *widths, exact, miss, last.iterations, weights, *bases)
 
     level = problem.theta * 0 if posed.level is None else posed.level
     return _Found(*opaque(search, level, *problem.tensors))
+
+
+def _shortening(problem: Problem, settings: Settings) -> Any:
+    """Whatever rests on the table's rank must see it with its far rows drawn in."""
+    found = opaque(
+        lambda *given: [shortening(problem.holding(*given), settings.seed)], *problem.tensors
+    )
+    return found[0]
 
 
 def _optimum(problem: Problem, found: _Found, x: Tensor, theta: Tensor) -> Tensor:
@@ -195,7 +198,8 @@ def run_mm(A: Array, b: Array, weights: Array, options: Options, search: Search)
     with exact_arithmetic(data.b.device):
         posed = pose(data, options, batch, shards)
         problem = posed.problem._replace(form=Bisquare())
-        problem = denoised(problem, stopping) if stopping.noise else problem
+        if stopping.noise:
+            problem = denoised(problem, stopping, _shortening(problem, settings))
         found = _search(data, posed._replace(problem=problem), settings, stopping)
         problem = problem._replace(table=replace(problem.table, shift=found.shift))
         scale = _s_width(problem, found).masked_fill(found.exact, 0) / BREAKDOWN
@@ -206,7 +210,8 @@ def run_mm(A: Array, b: Array, weights: Array, options: Options, search: Search)
             x, None, found.iterations[..., 0], found.basis, found.rank, gap=found.miss[..., 0]
         )
         if found.least_rank < width:
-            solution = solution._replace(x=least_norm(problem, solution, x, found.least_rank))
+            even = problem._replace(w=_shortening(problem, settings) ** 2)
+            solution = solution._replace(x=least_norm(even, solution, x, found.least_rank))
 
         def weigh(x: Tensor, *tensors: Tensor | None) -> Tensor:
             given = problem.holding(*tensors)

@@ -48,13 +48,13 @@ def exact_basis(
     return _basis(design, _triangle(design, rows, entries), rows, None, stopping)
 
 
-def spectrum(design: Table, w: Tensor, stopping: Stopping) -> tuple[Tensor, ...]:
-    """The SVD's S and V^T for the rows with weight, their columns' norms, and the level of noise.
+def spectrum(design: Table, live: Tensor, stopping: Stopping) -> tuple[Tensor, ...]:
+    """The SVD's S and V^T for the rows times `live`, their columns' norms, and the level of noise.
 
+    `live` (G, n) is 0 for a row without weight, and at most 1.
     With unit columns, independent errors of up to eps / 2 in each entry have a norm under
     (1 + sqrt(d / n)) eps / 2. They are typically 0.4 of that, which leaves room for several.
     """
-    live = (w > 0).to(w.dtype)
     R = torch.linalg.qr(_triangle(design, live), mode="r").R
     scale = torch.hypot(R.norm(dim=1), _floor(design, live))
     scale = scale.masked_fill(scale == 0, 1).nan_to_num(1, 1)

@@ -127,7 +127,7 @@ def warn_if_rank_lost(design: Table, w: Tensor, rank: Tensor, stopping: Stopping
 
     def check(values: Tensor, shift: Tensor | None, w: Tensor, rank: Tensor) -> list[Tensor]:
         if (rank < design.width).any():
-            S, _, _, noise = spectrum(design.holding(values, shift), w, stopping)
+            S, _, _, noise = spectrum(design.holding(values, shift), (w > 0).to(w.dtype), stopping)
             full = (2 * noise < S).sum(1)  # A direction this clear cannot be taken for noise.
             if rank[worst := (full - rank).argmax()] < full[worst]:
                 warn(

@@ -1,5 +1,6 @@
 """Coordinates and a sample of rows that outliers in A, however large, do not spoil."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,18 +25,16 @@ TINY = 1e-150
 
 
 def uniforms(seed: int, stream: int, *shape: int, device: torch.device) -> Tensor:
-    bits = generator.child(
-        generator.root(seed, stream), torch.arange(torch.Size(shape).numel(), device=device)
-    )
+    index = torch.arange(math.prod(shape), device=device)
+    bits = generator.child(generator.root(seed, stream), index)
     return ((generator.field(bits, 0, 40).double() + 0.5) * 2.0**-40).view(shape)
 
 
 def _spread(w: Tensor, count: int, seed: int, stream: int) -> Tensor:
     """One row from each of `count` equal shares of the weight."""
-    shares = (
-        uniforms(seed, stream, count, device=w.device) + torch.arange(count, device=w.device)
-    ) / count
-    return (shares * w.shape[1]).long().expand(len(w), -1) if uniform(w) else draw(w, shares)
+    places = uniforms(seed, stream, count, device=w.device) + torch.arange(count, device=w.device)
+    shares = (places / count).expand(len(w), -1)
+    return (shares * w.shape[1]).long() if uniform(w) else draw(w, shares)
 
 
 class Frame(NamedTuple):
@@ -65,47 +64,56 @@ class Frame(NamedTuple):
 
 def _centred(table: Table, index: Tensor) -> tuple[Table, Tensor, Tensor]:
     """The table, its columns' typical sizes, and which are rare."""
-    probe = table.take(index).nan_to_num(0, 0, 0)
-    if table.shift is not None:  # The usual shift is from too few rows to survive many outliers.
+    if table.intercept and table.shift is not None:
+        # The usual shift is from too few rows to survive many outliers.
         plain = replace(table, intercept=False).take(index).nan_to_num(0, 0, 0)
         table = replace(table, shift=pad(plain.sort(1).values[:, PROBE // 2], (0, 1)))
-        probe = table.take(index).nan_to_num(0, 0, 0)
+    probe = table.take(index).nan_to_num(0, 0, 0)
     zeros = (probe == 0).sum(1, keepdim=True)
     typical = probe.abs().sort(1).values.gather(1, (zeros + PROBE - 1) // 2)
     return table, typical, zeros[:, 0] > PROBE // 3
 
 
-def survey(problem: Problem, stopping: Stopping, seed: int) -> Frame:
-    b, w, p = problem.b, problem.w, problem.table.width
-    table, typical, rare = _centred(problem.table, probe := _spread(w, PROBE, seed, 0))
+def _scales(table: Table, typical: Tensor, w: Tensor) -> Tensor:
     inverse, scales = torch.where(typical > 0, 1 / typical, 0), torch.empty_like(w)
     for part, block in table.blocks(block_entries(table)):
-        lengths = (block * inverse).norm(dim=2).nan_to_num(0, 0, 0) / (4 * p**0.5)
+        lengths = (block * inverse).norm(dim=2).nan_to_num(0, 0, 0) / (4 * table.width**0.5)
         scales[:, part] = (w[:, part] > 0) / lengths.clamp_min(1)
-    basis, mass = (
-        exact_basis(table, scales, stopping, block_entries(table)),
-        w.sum(1)[:, None, None],
-    )
+    return scales
+
+
+def shortening(problem: Problem, seed: int) -> Tensor:
+    """Factors (G, n) that leave no row over four times a typical one's length; 0 without weight."""
+    table, typical, _ = _centred(problem.table, _spread(problem.w, PROBE, seed, 0))
+    return _scales(table, typical, problem.w)
+
+
+def _sampled(rows: Rows, index: Tensor, scales: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Those rows in a basis of their own, its rank, and the lift from it."""
+    Q, length = (rows.table.take(index) @ rows.T).nan_to_num(0, 0, 0), index.shape[1] ** 0.5
+    short, floors = Q * scales.gather(1, index)[..., None], torch.full_like(Q[:, 0], length)
+    own = orthonormalise(short, None, INDEPENDENT, floors, False)
+    T = own.T * length
+    return Q @ T * kept_columns(T, own.rank), own.rank, rows.T @ T
+
+
+def survey(problem: Problem, stopping: Stopping, seed: int) -> Frame:
+    b, w, mass = problem.b, problem.w, problem.w.sum(1)[:, None, None]
+    table, typical, rare = _centred(problem.table, probe := _spread(w, PROBE, seed, 0))
+    scales = _scales(table, typical, w)
+    basis = exact_basis(table, scales, stopping, block_entries(table))
     T = basis.T * kept_columns(basis.T, basis.rank) * scales.norm(dim=1)[:, None, None]
     rows, target = Rows(table, T, b, w[:, None]), (mass - basis.rank[:, None, None]) / 2
-    floor = (
-        64 * EPS * table.pick_from(b, probe[:, None]).abs().sort(2).values[..., PROBE // 2, None]
-    )
-    floor = floor.nan_to_num(0, 0, 0) + TINY
-    if table.n <= (size := max(LEAST_SAMPLE, ROWS_A_TERM * p)):
+    level = table.pick_from(b, probe[:, None]).abs().sort(2).values[..., PROBE // 2, None]
+    floor = 64 * EPS * level.nan_to_num(0, 0, 0) + TINY
+    if table.n <= (size := max(LEAST_SAMPLE, ROWS_A_TERM * table.width)):
         Q, rank, lift, share = (table.block() @ T).nan_to_num(0, 0, 0), basis.rank, T, target
     else:
-        index = _spread(w, size, seed, 1)
-        Q, b = (table.take(index) @ T).nan_to_num(0, 0, 0), table.pick_from(b, index[:, None])
-        w, share, floors = (
+        Q, rank, lift = _sampled(rows, index := _spread(w, size, seed, 1), scales)
+        b, w, share = (
+            table.pick_from(b, index[:, None]),
             w.new_ones(index.shape),
             target * size / mass,
-            T.new_full(rare.shape, size**0.5),
         )
-        own = orthonormalise(
-            Q * scales.gather(1, index)[..., None], None, INDEPENDENT, floors, False
-        )
-        rank, lift = own.rank, T @ own.T * size**0.5
-        Q = Q @ own.T * kept_columns(T, rank) * size**0.5
     sample = Sample(Q, b.nan_to_num(0, 0, 0), w.contiguous(), rank, share, floor)
     return Frame(rows, basis, target, typical, rare, sample, lift)

@@ -58,14 +58,10 @@ def _on_host(
 def _convex_start(sample: Sample) -> Tensor:
     """An L1 fit in which each row's pull is bounded. With many columns, few subsets are clean."""
     Q, b, w = sample[:3]
-    lengths = Q.norm(dim=2)
-    w = w / lengths.clamp_min(1)
-    problem = Problem(
-        ABSOLUTE, Table(Q, Q.dtype), b, w, torch.full_like(sample.floor, 0.5), None, Q.shape[2]
-    )
-    return direct.solve(problem, Stopping(1e-3, 20, rescue=False, polish=False)).x.nan_to_num(
-        0, 0, 0
-    )
+    w, theta = w / Q.norm(dim=2).clamp_min(1), torch.full_like(sample.floor, 0.5)
+    problem = Problem(ABSOLUTE, Table(Q, Q.dtype), b, w, theta, None, Q.shape[2])
+    found = direct.solve(problem, Stopping(1e-3, 20, rescue=False, polish=False))
+    return found.x.nan_to_num(0, 0, 0)
 
 
 def _finalists(frame: Frame, settings: Settings, limit: int) -> list[Point]:
@@ -112,10 +108,8 @@ def _settle(
     rules = Rules.of(scaling, min(stopping.tol, 1e-10) if stopping.polish else stopping.tol)
     if frame.whole:  # Fitting the residuals leaves nothing to cancel.
         rest = frame.sample._replace(b=rows.residuals(start.x).nan_to_num(0, 0, 0), floor=floor)
-        zero, sharper = (
-            start._replace(x=torch.zeros_like(start.x)),
-            rules._replace(tol=rules.tol / 2),
-        )
+        zero = start._replace(x=torch.zeros_like(start.x))
+        sharper = rules._replace(tol=rules.tol / 2)
         if (found := _on_host(rest, zero, scaling, sharper, limit)) is not None:
             start = found._replace(x=start.x + found.x @ frame.lift.mT)
     report = stopping.report if stopping.progress else None
