@@ -178,13 +178,13 @@ class Sketch(Seeded):
         self.require_length("each member of tensors", sum(given.sizes))
         self._check_size(self.m or 0, count := math.prod(given.batch), count * sum(given.sizes))
         plain = type(self)._multiply is Sketch._multiply and readable(given.tensors[0])
-        plain, dtype = plain and not tracked(*given.tensors), given.dtype
+        plain = plain and not tracked(*given.tensors)
         parts, done = (
             leaves.at_once(given, self._matrix(), self.seed_bits) if plain else ([], set())
         )
         with full_precision(given.tensors[0].device):
             for offset, run in leaves.runs(given, self.m or 1, max(_LONGEST, self.m or 0), done):
-                x = leaves.joined(run, given.batch, dtype)
+                x = leaves.joined(run, given.batch, given.dtype)
                 part = self._multiply(x, x.shape[1], offset, False)
                 parts.append(parts.pop() + part if parts and self.m else part)
             out = sum(parts[1:], parts[0]) if self.m else torch.cat(parts, 1)

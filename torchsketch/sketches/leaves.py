@@ -24,19 +24,17 @@ class Leaves(NamedTuple):
     tensors: list[Tensor]
     structure: Any
     batch: tuple[int, ...]
+    sizes: list[int]
+    """Each leaf's entries for one member."""
+    dtype: torch.dtype
+    """The type to sum in."""
 
-    @property
-    def sizes(self) -> list[int]:
-        """Each leaf's entries for one member."""
-        return [math.prod(leaf.shape[len(self.batch) :]) for leaf in self.tensors]
 
-    @property
-    def dtype(self) -> torch.dtype:
-        """The type to sum in."""
-        floats = [leaf.dtype for leaf in self.tensors if leaf.is_floating_point()]
-        if not floats:
-            return _inputs.widest(self.tensors[0].device)
-        return torch.float64 if torch.float64 in floats else torch.float32
+def _summing_type(leaves: list[Tensor]) -> torch.dtype:
+    floats = [leaf.dtype for leaf in leaves if leaf.is_floating_point()]
+    if not floats:
+        return _inputs.widest(leaves[0].device)
+    return torch.float64 if torch.float64 in floats else torch.float32
 
 
 def read(name: str, tree: Any, batch_dims: int) -> Leaves:
@@ -75,7 +73,8 @@ def read(name: str, tree: Any, batch_dims: int) -> Leaves:
             )
         if leaf.device != leaves[0].device:
             _inputs.common_device(**{called(0): leaves[0], called(i): leaf})
-    return Leaves(leaves, structure, tuple(leaves[0].shape[:axes]))
+    sizes = [math.prod(leaf.shape[axes:]) for leaf in leaves]
+    return Leaves(leaves, structure, tuple(leaves[0].shape[:axes]), sizes, _summing_type(leaves))
 
 
 def _sums_to(leaf: Tensor, dtype: torch.dtype) -> bool:
@@ -87,7 +86,7 @@ def _sums_to(leaf: Tensor, dtype: torch.dtype) -> bool:
 def _merges(leaf: Tensor, first: int, last: int) -> bool:
     """Whether these axes can be viewed as one."""
     axes = [i for i in range(first, last) if leaf.shape[i] != 1]
-    pairs = zip(axes, axes[1:], strict=False)  # noqa: RUF007  The compiler cannot trace `pairwise`.
+    pairs = [(axes[k - 1], axes[k]) for k in range(1, len(axes))]
     return all(leaf.stride(i) == leaf.stride(j) * leaf.shape[j] for i, j in pairs)
 
 
