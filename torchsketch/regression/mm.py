@@ -97,12 +97,9 @@ class _Found(NamedTuple):
     least_rank: int
 
 
-def _row_weights(r: Tensor, w: Tensor, theta: Tensor, exact: Tensor, dtype: torch.dtype) -> Tensor:
-    parts = []
-    for part, weights in pieces(r, w[:, None]):
-        kept = (1 - squared(part, theta)).square()
-        parts.append((torch.where(exact, kept.detach().ceil(), kept) * (weights > 0)).to(dtype))
-    return torch.cat(parts, -1)
+def _row_weights(r: Tensor, w: Tensor, theta: Tensor, exact: Tensor) -> Tensor:
+    kept = (1 - squared(r, theta)).square()
+    return torch.where(exact, kept.detach().ceil(), kept) * (w[:, None] > 0)
 
 
 def _search(data: Data, posed: Posed, settings: Settings, stopping: Stopping) -> _Found:
@@ -120,7 +117,9 @@ def _search(data: Data, posed: Posed, settings: Settings, stopping: Stopping) ->
             L = descent.damped_factor(H, H)[0]
             T = torch.linalg.solve_triangular(L.mT, T, upper=True, left=False)
         miss = torch.maximum(first.miss, last.miss) + poison
-        weights = _row_weights(r, given.w, last.theta + poison, exact, data.dtype)
+        weights = torch.empty_like(r, dtype=data.dtype)
+        for part, w, out in pieces(r, given.w, weights):
+            out.copy_(_row_weights(part, w, last.theta + poison, exact))
         coefs, widths = (first.x, last.x + poison), (first.theta + poison, last.theta)
         bases: Any = frame.basis.T, T, rank, int(rank.min())
         shift = frame.rows.table.shift
@@ -216,7 +215,7 @@ def run_mm(A: Array, b: Array, weights: Array, options: Options, search: Search)
         def weigh(x: Tensor, *tensors: Tensor | None) -> Tensor:
             given = problem.holding(*tensors)
             r = given.b - given.table.times(x)
-            return _row_weights(r, given.w, given.theta, found.exact, data.dtype)
+            return _row_weights(r, given.w, given.theta, found.exact).to(data.dtype)
 
         options = options._replace(tol=stopping.tol)
         fit = report([data], posed._replace(problem=problem), solution, options, False)

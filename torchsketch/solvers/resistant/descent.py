@@ -47,9 +47,17 @@ class Rows(NamedTuple):
     b: Tensor
     w: Tensor
     """(G, 1, n)."""
+    space: Tensor | None = None
+    """Where a tall table's residuals go, each time. A new vector a step would fragment the heap."""
 
     def residuals(self, x: Tensor) -> Tensor:
-        return self.table.times(x).neg_().add_(self.b)
+        table = self.table
+        if self.space is None:
+            return table.times(x).neg_().add_(self.b)
+        for part in table.slices(2**21):
+            fitted = table.holding(table.values[:, part], table.shift).times(x)
+            torch.sub(self.b[..., part], fitted, out=self.space[..., part])
+        return self.space
 
 
 class Point(NamedTuple):
@@ -113,7 +121,7 @@ def m_scale(r: Tensor, w: Tensor, theta: Tensor, target: Tensor, floor: Tensor) 
 @falling_back
 def sums(rows: Rows, r: Tensor, theta: Tensor) -> tuple[Tensor, ...]:
     """The accepted weight; and in the basis, the pull over theta and both kinds of Hessian."""
-    table, T, _, w = rows
+    table, T, w = rows.table, rows.T, rows.w
     shift = table.shift if table.intercept else None
     if table.pattern is None and (
         found := table.backend.bisquare_sums(table.values, shift, T, r, w, theta)

@@ -17,7 +17,7 @@ STRAGGLING = 16
 
 def _refit(frame: Frame, x: Tensor, r: Tensor) -> Tensor:
     """Least squares on the closer half of the rows. Directions that they leave free stay put."""
-    table, T, _, w = frame.rows
+    table, T, w = frame.rows.table, frame.rows.T, frame.rows.w
     edge, g, H = middle(r.abs(), w), r.new_zeros(()), r.new_zeros(())
     for part, block in table.blocks(block_entries(table)):
         Q, kept = block @ T, w[..., part] * (r[..., part].abs() <= edge)
@@ -31,8 +31,9 @@ def hyperplane(
     """From an S-estimate: which members have one, its coefficients, and a theta that sees it alone.
 
     `level` is what centring took from b, and `eps` the rounding of the data. None if none has.
+    It may overwrite r.
     """
-    (table, _, b, w), eps = frame.rows, eps / 2 + 64 * EPS
+    (table, _, b, w, _), eps = frame.rows, eps / 2 + 64 * EPS
     mass = w.sum(-1, keepdim=True)
     shift = r.new_zeros(()) if table.shift is None else table.shift[:, None]
 

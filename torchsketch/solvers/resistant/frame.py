@@ -115,5 +115,9 @@ def survey(problem: Problem, stopping: Stopping, seed: int) -> Frame:
             w.new_ones(index.shape),
             target * size / mass,
         )
+        del scales
+        rows = rows._replace(
+            space=rows.b.new_empty(rows.b.shape) if table.pattern is None else None
+        )
     sample = Sample(Q, b.nan_to_num(0, 0, 0), w.contiguous(), rank, share, floor)
     return Frame(rows, basis, target, typical, rare, sample, lift)

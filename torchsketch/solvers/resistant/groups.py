@@ -32,7 +32,7 @@ def regained(frame: Frame, x: Tensor, r: Tensor, theta: Tensor) -> Tensor | None
 
     A group is the rows that one direction moves. None if nothing changed. It overwrites r.
     """
-    (table, _, _, w), lift = frame.rows, frame.lift
+    table, w, lift = frame.rows.table, frame.rows.w, frame.lift
     unseen = lift * ~kept_columns(lift, frame.sample.rank)
     directions = torch.cat([identity(lift) * frame.rare[:, None], unseen], 2)
     directions = directions[..., directions.any(1).any(0)]
