@@ -9,7 +9,7 @@ from .backends import backend_for
 from .losses import L1, L1L2, L2, Fair, Huber, Loss, Lp, PowerHuber
 from .losses.base import require_loss
 from .regression import regress, regress_mm
-from .sketches import SRHT, GaussianSketch, RandomRotation, hadamard
+from .sketches import SRHT, GaussianSketch, LearnedSketch, RandomRotation, hadamard
 from .sketches.sparse import SparseSketch
 from .streaming import StreamingRegression
 
@@ -38,6 +38,7 @@ def precompile(losses: Iterable[Loss] | None = None) -> None:
         for dtype in (torch.float32, torch.float64):
             A, b = table[:, :8].to(dtype), table[:, 8].to(dtype)
             StreamingRegression(4096, 8, size=2048).update(range(4096), A[:4096], b[:4096]).solve()
+            LearnedSketch(8, 64, seed=0)(A[:64]).sum().backward()
             regress_mm(A[:64], b[:64])
             # Small, wide and tall; and with `max_iter`, through the pipeline's own steps.
             for loss, rows, max_iter in itertools.product(losses, (64, 4, len(A)), (None, 100)):

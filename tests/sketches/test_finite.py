@@ -76,6 +76,15 @@ def test_gradients_to_the_values_and_the_input(dim, adjoint, device):
     assert gradgradcheck(call, inputs, check_fwd_over_rev=True, fast_mode=True)
 
 
+@pytest.mark.parametrize("shape", [(700, 37), (5, 700, 1), (2, 700, 3), (0, 700, 2)])
+def test_the_values_gradient_over_many_rows(shape, device):
+    sketch, A = ts.LearnedSketch(9, 710, 3, seed=0).to(device), torch.randn(shape, device=device)
+    out, places = sketch(A, offset=10), sketch.to_dense().T[10:] != 0
+    out.backward(Y := torch.randn_like(out))
+    close(sketch.values.grad[10:], (A @ Y.mT).sum_to_size(700, 9)[places].view(700, 3), 1e-5)
+    assert not sketch.values.grad[:10].any()
+
+
 def test_the_values_gradient_under_transforms_and_other_inputs():
     sketch, A, Y = (
         ts.LearnedSketch(5, 40, 2, seed=0),

@@ -124,6 +124,12 @@ class Backend:
         """
         return None
 
+    def dots(
+        self, matrix: Matrix, x: Tensor, y: Tensor, seed: Tensor, offset: int
+    ) -> Tensor | None:
+        """(nnz, n): each row of x times each row of y that a learned matrix adds it to."""
+        return None
+
     def orlicz_scale(
         self, curve: Any, theta: float, like: Tensor, seed: Tensor, span: Span
     ) -> Tensor | None:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._inputs import at_least_single
-from .._transforms import memoryless, recording, tracked, transforming
-from ..backends import Matrix, Span, multiply
+from .._transforms import memoryless, readable, recording, tracked, transforming
+from ..backends import Matrix, Span, backend_for, falling_back, multiply
 from ..backends.generator import root
 from ..backends.portable.sketches import placements
 
@@ -31,10 +31,19 @@ def product(matrix: Matrix, x: Tensor, seed: Tensor, span: Span) -> Tensor:
     return cast(Tensor, out)
 
 
+@falling_back
+def _dots(matrix: Matrix, tall: Tensor, *rest: Any) -> Tensor | None:
+    return backend_for(tall).dots(matrix, tall, *rest)
+
+
 def _scale_gradient(
     matrix: Matrix, tall: Tensor, short: Tensor, seed: Tensor, span: Span
 ) -> Tensor:
     """That of the sum of short * (S @ tall), in a sparse or learned S's scale."""
+    plain = matrix.kind == "learned" and readable(tall) and not tracked(tall, short)
+    plain = plain and not (memoryless(tall) or memoryless(short))
+    if plain and (fused := _dots(matrix, tall, short, seed, span.offset)) is not None:
+        return fused * matrix.factor
     found, pieces = [], 1 if torch.compiler.is_compiling() else 1 + tall.numel() // 2**20
     given = matrix.m, int(matrix.parameter), matrix.stream, span.n, span.offset
     for rows, signs in zip(

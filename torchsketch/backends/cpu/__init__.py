@@ -54,6 +54,10 @@ class CPU(Backend):
             return None
         return _load("sparse_lines").project(lines, root(int(seed), stream), factor, m, int(nnz))
 
+    def dots(self, matrix: Matrix, x: Tensor, y: Tensor, seed: Tensor, offset: int) -> Any:
+        key = root(int(seed), matrix.stream)
+        return _load("sparse").dots(x, y, key, int(matrix.parameter), offset)
+
     def ingest(self, layout: Layout, state: Tensor, update: Update) -> None:
         if layout.keys and state.is_contiguous():
             _load("levels").ingest(layout, state, *update)

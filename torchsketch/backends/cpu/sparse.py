@@ -72,7 +72,12 @@ def _scatter_rows(x: Pointer, pitch: int, out: Pointer, d: int, width: int, chun
 @routine
 def _gather_rows(out: Pointer, d: int, y: Pointer, width: int, chunk: Any) -> None:
     rows, values, count, nnz = chunk
-    for i in range(count):
+    for i in range(count if d == 1 else 0):
+        entry = load_one(y, rows[i]) * values[i]
+        for j in range(CHUNK + i, nnz * CHUNK, CHUNK):
+            entry += load_one(y, rows[j]) * values[j]
+        out[i] = entry
+    for i in range(0 if d == 1 else count):
         for c in range(0, width, lanes(y)):
             sums = load_first(y + (rows[i] * d + c), width - c) * values[i]
             for j in range(CHUNK + i, nnz * CHUNK, CHUNK):
@@ -154,3 +159,39 @@ def sparse(x: Tensor, key: int, size: float, m: int, nnz: int, span: Span) -> Te
 
     parallel(task, tasks * parts, batch * n * (d + 4) * nnz // 2)
     return out if transpose else add_parts(out)
+
+
+@kernel
+def _dots(buffers: Any, shape: Any, given: Any, start: int, stop: int) -> None:
+    """Tasks are chunks of the rows."""
+    x, y, out, rows, values = pointers(buffers)
+    (batch, n, d, offset), m, nnz = shape, given[1], given[2]
+    for first in range(start * CHUNK, min(n, stop * CHUNK), CHUNK):
+        count = min(CHUNK, n - first)
+        entries(given, out, n, offset, first, (rows, values, count, nnz))
+        for member in range(batch):
+            tall, short = x + (member * n + first) * d, y + member * m * d
+            for j in range(nnz):
+                places, found = rows + j * CHUNK, out + (j * n + first)
+                for i in range(count if d == 1 else 0):
+                    found[i] += tall[i] * short[places[i]]
+                for i in range(0 if d == 1 else count):
+                    one, other, sums = tall + i * d, short + places[i] * d, simd.zeros(out)
+                    for c in range(0, d, lanes(out)):
+                        sums = sums + load_first(one + c, d - c) * load_first(other + c, d - c)
+                    found[i] += simd.total(sums)
+
+
+def dots(x: Tensor, y: Tensor, key: int, nnz: int, offset: int) -> Tensor:
+    """As `Backend.dots`."""
+    (batch, n, d), dtype = x.shape, at_least_single(x.dtype)
+    out = allocate((nnz, n), dtype, zero=True)
+    buffers = *(buffer(v.to(dtype).contiguous()) for v in (x, y)), buffer(out)
+    given = settings(key, 1.0, y.shape[1], nnz, Span(n, offset, False))
+
+    def task(start: int, stop: int) -> None:
+        work = scratch(nnz * CHUNK, torch.int64), scratch(nnz * CHUNK, dtype)
+        _dots((*buffers, *work), (batch, n, d, offset), given, start, stop)
+
+    parallel(task, -(-n // CHUNK), batch * n * (d + 4) * nnz // 2)
+    return out
