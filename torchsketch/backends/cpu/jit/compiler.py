@@ -45,8 +45,8 @@ def _nothing(*_: Any) -> None:
 def _optimise(library: Any) -> None:
     """One run of LLVM. Hot loops are explicit vectors already, so unrolling would only add code."""
     options = llvm.create_pipeline_tuning_options(speed_level=2)
-    options.loop_vectorization = library.vectorise
-    options.loop_unrolling = options.loop_interleaving = options.slp_vectorization = False
+    options.loop_vectorization = options.slp_vectorization = False
+    options.loop_unrolling = options.loop_interleaving = False
     builder = llvm.create_pass_builder(library.codegen._tm, options)
     builder.getModulePassManager().run(library._final_module, builder)
 
@@ -102,13 +102,10 @@ class _Lean(compiler.Compiler):  # type: ignore[misc]
 
 
 class _Pipeline(_Lean):
-    vectorise = False
-
     def compile_extra(self, function: Any) -> Any:
         library = self.state.library = _library(function.__qualname__)
         library.enable_object_caching()
         if hasattr(llvm, "create_pass_builder") and hasattr(library.codegen, "_tm"):
-            library.vectorise = self.vectorise
             library._optimize_final_module = functools.partial(_optimise, library)
         collecting = gc.isenabled()
         gc.disable()  # Each collection walks all of torch's objects.
@@ -120,14 +117,10 @@ class _Pipeline(_Lean):
                 gc.enable()
 
 
-class _VectorisingPipeline(_Pipeline):
-    vectorise = True
-
-
-def _dispatcher(function: Function, pipeline: type[_Pipeline], from_c: bool = False) -> Any:
+def _dispatcher(function: Function, from_c: bool = False) -> Any:
     # Kernels allocate nothing, so they need no reference counting, and assume nothing about NaN.
     options = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": not from_c}
-    compiled = numba.njit(nogil=True, pipeline_class=pipeline, **options)(function)
+    compiled = numba.njit(nogil=True, pipeline_class=_Pipeline, **options)(function)
     compiled._cache = Cache(function)
     return compiled
 
@@ -143,13 +136,9 @@ def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _entry(function: Function, pipeline: type[_Pipeline]) -> Function:
-    return cast(Function, _guarded(_dispatcher(function, pipeline)))
-
-
 def c_kernel(function: Callable[[int, Any], None]) -> Callable[[Any], int]:
     """For a `formula`, the address of `function` as a C function of its first argument alone."""
-    dispatcher, addresses = _dispatcher(function, _Pipeline, True), dict[int, Any]()
+    dispatcher, addresses = _dispatcher(function, True), dict[int, Any]()
 
     def address(source: Any) -> int:
         if id(source) not in addresses:
@@ -164,12 +153,7 @@ def c_kernel(function: Callable[[int, Any], None]) -> Callable[[Any], int]:
 
 def kernel(function: Function) -> Function:
     """Compile an entry point that releases the GIL, and cache it if there is somewhere to."""
-    return _entry(function, _Pipeline)
-
-
-def vectorised_kernel(function: Function) -> Function:
-    """As `kernel`, for one with hot scalar loops that LLVM should turn into vector loops."""
-    return _entry(function, _VectorisingPipeline)
+    return cast(Function, _guarded(_dispatcher(function)))
 
 
 def expose(function: Any, signature_for: Callable[..., Any], lower: Callable[..., Any]) -> None:
