@@ -12,7 +12,7 @@ from ..jit.simd import (
     lane_numbers,
     load,
     load_doubles,
-    load_eight,
+    load_octet,
     prefetch,
     store,
     store_first,
@@ -50,7 +50,7 @@ def _read(source: Pointer, step: int, count: int, out: Pointer) -> None:
     if step == 1:
         for i in range(0, count - 7, 8):
             prefetch(source + (i + 2 * count))
-            store(out, i, load_eight(source + i))
+            store(out, i, load_octet(source, i))
         for i in range(count // 8 * 8, count, 8):
             store(out, i, load_doubles(source + i, count - i))
     elif step == 0:

@@ -98,12 +98,6 @@ def load_doubles(p: Pointer, count: Any) -> Vector:
 
 
 @traced
-def load_eight(p: Pointer) -> Vector:
-    """Eight numbers, as float64."""
-    return load_octet(p, 0).to(F64)
-
-
-@traced
 def store_first(p: Pointer, count: Any, value: Vector) -> None:
     value = value.to(p.element)
     args = value.llvm, p.as_vector(value.count), I32(1), _first(count, value.count)
