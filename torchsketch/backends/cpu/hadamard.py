@@ -11,6 +11,7 @@ from .jit.memory import allocate, buffer, scratch
 from .jit.simd import lanes, load, load_first, prefetch, store, store_first
 from .jit.threads import parallel
 from .jit.tracing import Vector
+from .tiling import as_lines, in_slabs
 
 NEAR = 64
 """Rows of a slab that are transformed together while they are in the first-level cache."""
@@ -59,19 +60,13 @@ def hadamard(x: Tensor, factor: float) -> Tensor:
     """Along axis 1 of (batch, n, d), for n of at least 16."""
     (batch, n, d), dtype = x.shape, at_least_single(x.dtype)
     step = 64 // dtype.itemsize
-    if across := x.stride(2) == 1 and d >= (3 if n <= 2**16 else step):
+    if across := in_slabs(x, n):
         slab = step * max(1, min(4, -(-d // step), 8192 // n))
         out, count, space = allocate((batch, n, d), dtype), batch * -(-d // slab), n * (slab + 1)
         given: Any = n, d, slab, *x.stride()[:2], factor
     else:
-        x = x.mT.reshape(-1, n)
-        x = x if x.stride(1) == 1 else x.contiguous()
-        out, count, space, given = (
-            allocate((batch, d, n), dtype),
-            len(x),
-            n,
-            (n, x.stride(0), factor),
-        )
+        x, out, count, space = as_lines(x), allocate((batch, d, n), dtype), batch * d, n
+        given = n, x.stride(0), factor
     buffers = buffer(x), buffer(out)
 
     def task(start: int, stop: int) -> None:

@@ -16,6 +16,7 @@ from .jit.memory import allocate, buffer, scratch
 from .jit.simd import lanes, load, load_first, prefetch, store, store_first, where, zeros
 from .jit.threads import parallel
 from .jit.tracing import BIT, Address, Pointer, Value, Vector, traced
+from .tiling import as_lines
 
 
 def _negated(words: Pointer, i: Any, vector: Vector) -> Vector:
@@ -113,8 +114,7 @@ def _rotate(buffers: Any, given: Any, start: int, stop: int) -> None:
 def rotate(x: Tensor, key: int, transpose: bool) -> Tensor:
     """For n of at least 16."""
     (batch, n, d), dtype = x.shape, at_least_single(x.dtype)
-    lines, plan, size = x.mT.reshape(-1, n), steps(n, transpose), window(n)
-    lines = lines if lines.stride(1) == 1 else lines.contiguous()
+    lines, plan, size = as_lines(x), steps(n, transpose), window(n)
     out, each = allocate((batch, d, n), dtype), -(-size // 512) * 8
     buffers = buffer(lines), buffer(out), np.array(plan, np.int64).reshape(-1)
     given = key, n, lines.stride(0), size, len(plan), each, size**-0.5

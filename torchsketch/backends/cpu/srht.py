@@ -34,7 +34,7 @@ from .jit.simd import (
 )
 from .jit.threads import parallel
 from .jit.tracing import Pointer, Vector, traced
-from .tiling import add_parts, by_rows, row_parts
+from .tiling import add_parts, in_slabs, row_parts
 
 
 @traced
@@ -226,7 +226,7 @@ def srht(x: Tensor, key: int, factor: float, m: int, span: Span) -> Tensor:
     """As `portable.srht`, times `factor`."""
     (batch, _, d), (n, offset, transpose, _), dtype = x.shape, span, at_least_single(x.dtype)
     tall, step = allocate((batch, n, d), dtype) if transpose else x, 64 // dtype.itemsize
-    across = by_rows(tall) and (d >= step or m <= 2**16)  # Spare lanes take memory too.
+    across = in_slabs(tall, m)
     least = max(min(n, 128), min(n // 8, 2048)) if across else min(n, 512)
     size = 1 << (max(m, least, 16) - 1).bit_length()
     if across:

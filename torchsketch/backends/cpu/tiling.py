@@ -32,3 +32,14 @@ def add_parts(parts: Tensor) -> Tensor:
 def by_rows(x: Tensor) -> bool:
     """Whether vectors should run across the columns of (batch, n, d), rather than down them."""
     return x.stride(2) == 1 and x.shape[2] >= 3
+
+
+def in_slabs(x: Tensor, size: int) -> bool:
+    """`by_rows`, for a transform of `size` rows at once, in which spare lanes take memory too."""
+    return by_rows(x) and (size <= 2**16 or x.shape[2] >= 64 // at_least_single(x.dtype).itemsize)
+
+
+def as_lines(x: Tensor) -> Tensor:
+    """The columns of (batch, n, d) as (batch d, n), each contiguous."""
+    lines = x.mT.reshape(-1, x.shape[1])
+    return lines if lines.stride(1) == 1 else lines.contiguous()
