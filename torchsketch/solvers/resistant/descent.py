@@ -98,6 +98,10 @@ def solved(L: Tensor, g: Tensor) -> Tensor:
     return cholesky_solve(L, g[..., None, :])[..., 0, :]
 
 
+def damped_solve(H: Tensor, g: Tensor) -> Tensor:
+    return solved(damped_factor(H, H)[0], g)
+
+
 def m_scale(r: Tensor, w: Tensor, theta: Tensor, target: Tensor, floor: Tensor) -> Tensor:
     """The theta at which sum w rho is `target`, or else `floor`: Newton's method in a bracket."""
     theta = torch.maximum(theta, floor)
@@ -155,7 +159,7 @@ def descend(
     while True:
         theta = theta if target is None else m_scale(r, rows.w, theta, target, floor)
         mass, g, plain, true = sums(rows, r, theta)
-        step = solved(damped_factor(plain, plain)[0], g)
+        step = damped_solve(plain, g)
         size = ((step * g).sum(-1, keepdim=True).abs() / mass.clamp_min(1e-300)).sqrt()
         miss = (size - floor / theta).clamp_min(0)
         active = (miss > rules.tol) & (iterations < limit)

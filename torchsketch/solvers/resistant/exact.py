@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...losses.bisquare import BREAKDOWN, pieces
 from ...problem.solution import EPS
-from .descent import block_entries, damped_factor, grams, solved
+from .descent import block_entries, damped_solve, grams
 from .frame import Frame
 from .groups import middle
 
@@ -22,7 +22,7 @@ def _refit(frame: Frame, x: Tensor, r: Tensor) -> Tensor:
     for part, block in table.blocks(block_entries(table)):
         Q, kept = block @ T, w[..., part] * (r[..., part].abs() <= edge)
         g, H = g + kept * r[..., part] @ Q, H + grams(Q, kept)
-    return x + solved(damped_factor(H, H)[0], g) @ T.mT
+    return x + damped_solve(H, g) @ T.mT
 
 
 def hyperplane(

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...backends import backend_for, falling_back
 from ...losses.bisquare import moments, squared
 from ...problem.basis import identity
-from .descent import DAMPING, damped_factor, grams, solved
+from .descent import DAMPING, damped_solve, grams
 
 INDEPENDENT = 1e-7
 """A row adds rank if its cosine with a direction that is still free is over this."""
@@ -55,12 +55,11 @@ def _through(sample: Sample, uniforms: Tensor) -> Tensor:
     """The fits (G, k, C, p) through subsets, by elimination. The columns of V are still free."""
     Q, b, w, rank, *_ = sample
     (count, _, p), lengths = Q.shape, Q.norm(dim=2)
-    V, x = (
-        identity(Q).repeat(count, len(uniforms), 1, 1),
-        b.new_zeros(*b.shape[:2], len(uniforms), p),
-    )
+    V = identity(Q).repeat(count, len(uniforms), 1, 1)
+    x = b.new_zeros(*b.shape[:2], len(uniforms), p)
+    first_choices = draw(w, uniforms[..., 0].flatten().expand(count, -1)).view(count, -1, p)
     for j in range(p):
-        v, index = V[..., j], draw(w, uniforms[:, j, 0].expand(count, -1))
+        v, index = V[..., j], first_choices[..., j]
         least, live = INDEPENDENT * v.norm(dim=2), (j < rank)[:, None]
         q = Q.take_along_dim(index[..., None], 1)
         if (poor := live & ((q * v).sum(2).abs() <= least * lengths.gather(1, index))).any():
@@ -98,7 +97,7 @@ def _portable(sample: Sample, uniforms: Tensor, keep: int) -> tuple[Tensor, Tens
         rough = _rough_theta(r, sample)
         kept = w * (1 - squared(r, rough)).square()
         H, g = grams(Q, kept.flatten(1, 2)), (kept * r).flatten(1, 2) @ Q
-        fits.append(x + solved(damped_factor(H, H)[0], g).view_as(x))
+        fits.append(x + damped_solve(H, g).view_as(x))
         theta = torch.fmin(theta, rough.nan_to_num(torch.inf).amin(2))
     scores = torch.cat([moments(residuals(x), w, theta[..., None])[0] for x in fits], 2)
     x, mass, chosen = torch.cat(fits, 2), w.sum(-1, keepdim=True), []
