@@ -209,7 +209,9 @@ def run_mm(A: Array, b: Array, weights: Array, options: Options, search: Search)
             x, None, found.iterations[..., 0], found.basis, found.rank, gap=found.miss[..., 0]
         )
         if found.least_rank < width:
-            even = problem._replace(w=_shortening(problem, settings) ** 2)
+            even = problem  # Only the null space's derivative reads the weights.
+            if tracked(problem.table.values):
+                even = problem._replace(w=_shortening(problem, settings) ** 2)
             solution = solution._replace(x=least_norm(even, solution, x, found.least_rank))
 
         def weigh(x: Tensor, *tensors: Tensor | None) -> Tensor:
