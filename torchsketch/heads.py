@@ -165,16 +165,17 @@ class MMHead(Seeded):
         self.intercept, self.tol, self.max_iter = intercept, tol, max_iter
         self.check_finite, self.progress = check_finite, progress
 
+    def _options(self) -> dict[str, Any]:
+        """All but the seed."""
+        names = MMHead.__init__.__kwdefaults__ or {}
+        return {name: getattr(self, name) for name in names if name != "seed"}
+
     @eager
     def forward(self, A: Array, b: Array, weights: Array = None) -> MMFit:
-        names = (name for name in MMHead.__init__.__kwdefaults__ or {} if name != "seed")
-        options = {name: getattr(self, name) for name in names}
-        return regress_mm(
-            A, b, weights=weights, seed=0 if self.seed_bits.is_meta else self.seed, **options
-        )
+        seed = 0 if self.seed_bits.is_meta else self.seed
+        return regress_mm(A, b, weights=weights, seed=seed, **self._options())
 
     def extra_repr(self) -> str:
         defaults = MMHead.__init__.__kwdefaults__ or {}
-        values = {name: getattr(self, name) for name in defaults if name != "seed"}
-        changed = [f"{name}={value!r}" for name, value in values.items() if value != defaults[name]]
+        changed = [f"{name}={v!r}" for name, v in self._options().items() if v != defaults[name]]
         return ", ".join([*changed, super().extra_repr()])
