@@ -2,9 +2,12 @@
 
 import ctypes
 import re
+import subprocess
+import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import torch
 
 
@@ -26,6 +29,18 @@ def interleaved(functions, rounds=5, budget=0.1):
     """Each function's best time. They take turns, so that a busy moment costs them all alike."""
     turns = [[timed(f, budget, 1000, turn == 0)[0] for f in functions] for turn in range(rounds)]
     return [min(times) for times in zip(*turns, strict=True)]
+
+
+def timed_in_r(source, numbers, *arguments):
+    """Run a script on a file of `numbers` and on `arguments`. It prints a time, then results."""
+    with tempfile.TemporaryDirectory() as folder:
+        data, script = Path(folder) / "numbers", Path(folder) / "fit.R"
+        numbers.tofile(data)
+        script.write_text(source)
+        command = ["Rscript", script, data, *map(str, arguments)]
+        printed = subprocess.run(command, capture_output=True, check=True).stdout
+    taken, *results = map(float, printed.split())
+    return taken, np.array(results)
 
 
 def status(field):

@@ -2,16 +2,14 @@
 
 import shutil
 import subprocess
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
 from sklearn.linear_model import LinearRegression, RANSACRegressor, TheilSenRegressor
 
 import torchsketch as ts
-from benchmarks.measure import extra_memory, header, ratio, row, seconds, timed
+from benchmarks.measure import extra_memory, header, ratio, row, seconds, timed, timed_in_r
 
 LMROB = """
 suppressMessages(library(robustbase)); args <- commandArgs(TRUE); size <- as.integer(args[2:4])
@@ -35,16 +33,9 @@ def corrupt(count, n, d):
 
 def lmrob(A, b):
     """R's own timing of the bare fit, with no formula, covariance or moving of data."""
-    with tempfile.TemporaryDirectory() as folder:
-        data, script = Path(folder) / "tables", Path(folder) / "fit.R"
-        tables = torch.cat([A, b[..., None]], 2).mT
-        tables.contiguous().numpy().tofile(data)
-        script.write_text(LMROB)
-        command = ["Rscript", script, data, *map(str, reversed(tables.shape))]
-        time, *x = map(
-            float, subprocess.run(command, capture_output=True, check=True).stdout.split()
-        )
-    return time, np.reshape(x, (len(A), -1))
+    tables = torch.cat([A, b[..., None]], 2).mT.contiguous().numpy()
+    time, x = timed_in_r(LMROB, tables, *reversed(tables.shape))
+    return time, x.reshape(len(A), -1)
 
 
 def peers(A, b):

@@ -2,16 +2,14 @@
 
 import shutil
 import subprocess
-import tempfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 from pinball.linear.solvers import get_solver
 from pyqreg import QuantReg
 
 import torchsketch as ts
-from benchmarks.measure import header, row, seconds, student_table, timed
+from benchmarks.measure import header, row, seconds, student_table, timed, timed_in_r
 from examples.datasets import flights
 
 QUANTREG = """
@@ -25,15 +23,7 @@ cat(sprintf("%.17g", c(best, found$coefficients)))
 
 def quantreg(A, b, method):
     """R's own timing of its solver, without starting R or moving the data."""
-    with tempfile.TemporaryDirectory() as folder:
-        data, script = Path(folder) / "table", Path(folder) / "fit.R"
-        np.c_[A, b].T.tofile(data)
-        script.write_text(QUANTREG)
-        command = ["Rscript", script, data, *map(str, A.shape), method]
-        time, *x = map(
-            float, subprocess.run(command, capture_output=True, check=True).stdout.split()
-        )
-    return time, np.array(x)
+    return timed_in_r(QUANTREG, np.c_[A, b].T, *A.shape, method)
 
 
 def peers(A, b):
